@@ -32,13 +32,14 @@ def _heights(scenario: Scenario, settings: Buildings, path: Path, needed_m: Floa
         frame = LocalFrame(scenario.origin) if scenario.origin else None
         return read_footprints(settings, path, frame, needed_m, box_m)
     with open_rasters([path], settings.crs, "buildings.crs") as tiles:
+        if len(tiles) > 1:
+            raise InputError(str(path), f"holds {len(tiles)} rasters", "Join them into one, with gdal_merge.")
         if crop := own_crop(tiles):
             rows, columns = crop.elevation_m.shape
             extent_m = np.array([crop.transform @ (0, rows), crop.transform @ (columns, 0)])
         else:
-            for tile in tiles:
-                take_as_elevations(tile, settings.unit, "buildings")
-            crop, extent_m = read_heights(tiles, local_crs_for(scenario, tiles), needed_m, box_m)
+            take_as_elevations(tiles[0], settings.unit, "buildings")
+            crop, extent_m = read_heights(tiles[0], local_crs_for(scenario, tiles), needed_m, box_m)
     user_m = positions_m(scenario.users)[:2].T
     if (np.clip(user_m, *extent_m) != user_m).any():
         cause = "misses some users: it spans ({:,.0f}, {:,.0f}) to ({:,.0f}, {:,.0f}) m".format(*extent_m.ravel())

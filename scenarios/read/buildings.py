@@ -5,7 +5,6 @@ A cell is as high as the highest building that touches it, so that none is lost,
 
 import math
 import re
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,22 +12,22 @@ import shapely
 from affine import Affine
 from pyproj import CRS
 from rasterio.features import rasterize
-from rasterio.warp import Resampling, reproject, transform_bounds
+from rasterio.warp import Resampling, reproject
 
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.coordinates import LocalFrame
-from ilacsim.scenarios.errors import InputError, TooLargeError, collecting_notes, quietly
-from ilacsim.scenarios.model.terrain.crop import Crop
+from ilacsim.scenarios.errors import InputError, collecting_notes, quietly
+from ilacsim.scenarios.model.terrain.crop import Crop, Placing
 from ilacsim.scenarios.read.areas import in_metres
 from ilacsim.scenarios.read.columns import BUILDING
 from ilacsim.scenarios.read.frame import NO, Frame
 from ilacsim.scenarios.read.geography import Vicinity
 from ilacsim.scenarios.read.rasters import Raster
-from ilacsim.scenarios.read.sources import LARGEST_PLACE_M, read_frame, request_for, sizes_m
+from ilacsim.scenarios.read.sources import LARGEST_PLACE_M, read_frame, request_for
 from ilacsim.scenarios.schema.places import Buildings
 
-STOREY_M = 3.0
+_STOREY_M = 3.0
 _LOWEST_M, _HIGHEST_M = 2.0, 1000.0
 """In a raster, what is lower than the first is no building. No building is as high as the second."""
 _MOST_CELLS, _COARSEST_M, _LEAST_OPEN_SHARE = 9e6, 5.0, 0.05
@@ -46,34 +45,19 @@ def _grid(extent_m: Floats, needed_m: Floats, box_m: Floats) -> tuple[Affine, tu
 
 def _largest(frame: Frame, key: str, tag: str, unit_m: float) -> Floats:
     """Return each row's largest length in a column, or 0. People write `70 m`, `45'` and `3;4` in OpenStreetMap."""
-    cells = frame[key]
+    cells, largest_m = frame[key], np.zeros(len(frame))
     if key not in frame and "other_tags" in frame.columns:  # GDAL puts most of an OpenStreetMap file's tags there.
         cells = [" ".join(re.findall(f'"{tag}"=>"([^"]*)', tags)) for tags in frame.table["other_tags"]]
-    lengths = (
-        [
-            float(number.replace(",", ".")) * (_UNITS_M["ft"] if feet else unit_m)
-            for number, feet in _LENGTH.findall(cell.lower())
-        ]
-        for cell in cells
-    )
-    return np.array([max([0.0, *found]) for found in lengths])
+    for row, cell in enumerate(cells):
+        for number, feet in _LENGTH.findall(cell.lower()):
+            largest_m[row] = max(largest_m[row], float(number.replace(",", ".")) * (_UNITS_M["ft"] if feet else unit_m))
+    return largest_m
 
 
-def stated_heights_m(frame: Frame, unit: str | None = None) -> Floats:
+def _stated_heights_m(frame: Frame, unit: str | None) -> Floats:
     """Return the height of each row, from its levels where it has none; 0 where it has neither."""
     heights_m = _largest(frame, "height_m", "height", _UNITS_M[unit or "m"])
-    return np.where(heights_m > 0, heights_m, STOREY_M * _largest(frame, "levels", "building:levels", 1.0))
-
-
-def building_frame(file: Buildings, path: Path, near: Vicinity | None) -> Frame:
-    """Return the rows of a file that are buildings. Whatever has a height is one, such as a chimney's point."""
-    frame = read_frame(path, request_for(file, BUILDING, limits.FEATURES, "buildings"), near)
-    is_outline = (shapely.area(frame.shapes) > 0) | shapely.is_closed(frame.shapes) & (shapely.length(frame.shapes) > 0)
-    is_building = is_outline & (sizes_m(frame) <= LARGEST_PLACE_M)
-    if any(frame["building"]):
-        is_building = is_outline & [bool(cell) and not NO.fullmatch(cell) for cell in frame["building"]]
-    frame.keep(is_building | (stated_heights_m(frame) > 0), "that are no building")
-    return frame
+    return np.where(heights_m > 0, heights_m, _STOREY_M * _largest(frame, "levels", "building:levels", 1.0))
 
 
 def read_footprints(file: Buildings, path: Path, local: LocalFrame | None, needed_m: Floats, box_m: Floats) -> Crop:
@@ -82,19 +66,23 @@ def read_footprints(file: Buildings, path: Path, local: LocalFrame | None, neede
     if local:
         lat_deg, lon_deg = local.to_degrees(*box_m.mean(axis=0)).tolist()
         near = Vicinity(lat_deg, lon_deg, math.dist(*box_m) / 2)
-    frame = building_frame(file, path, near)
+    frame = read_frame(path, request_for(file, BUILDING, limits.FEATURES, "buildings"), near)
     frame.shapes = in_metres(frame, frame.shapes, local)
     frame.keep(shapely.intersects(shapely.envelope(frame.shapes), shapely.box(*box_m.ravel())), "far from the flights")
-    if not len(frame):
+    for row in np.flatnonzero(shapely.is_closed(frame.shapes)):  # A line that closes is an outline too.
+        frame.shapes[row] = shapely.union(shapely.build_area(frame.shapes[row]), frame.shapes[row])
+    is_building = shapely.minimum_bounding_radius(frame.shapes) <= LARGEST_PLACE_M / 2
+    if any(frame["building"]):
+        is_building = np.array([bool(cell) and not NO.fullmatch(cell) for cell in frame["building"]])
+    stated_m = _stated_heights_m(frame, file.unit)  # Whatever has a height is in the way, such as a chimney's point.
+    frame.keep(kept := is_building & (shapely.area(frame.shapes) > 0) | (stated_m > 0), "that are no building")
+    if not len(stated_m := stated_m[kept]):
         advice = f"Left out: {frame.left_out_text()}. Give outlines of this place, or check buildings.crs."
         raise InputError(frame.source, "holds no building near the users", advice)
-    stated_m = stated_heights_m(frame, file.unit)
     if stated_m.max() >= _HIGHEST_M:
         cause = f"is {stated_m.max():,.0f} m high, which no building is"
         raise InputError(frame.where(int(stated_m.argmax())), cause, "Correct it, or set buildings.unit.")
     shapes, heights_m = frame.shapes, np.where(stated_m > 0, stated_m, file.default_height_m)
-    for row in np.flatnonzero(shapely.is_closed(shapes) & (shapely.length(shapes) > 0)):
-        shapes[row] = shapely.union(shapely.build_area(shapes[row]), shapes[row])
     transform, shape = _grid(shapely.total_bounds(shapes).reshape(2, 2), needed_m, box_m)
     order = np.argsort(heights_m, kind="stable")
     numbered = zip(shapes[order], order + 1, strict=True)
@@ -111,43 +99,28 @@ def read_footprints(file: Buildings, path: Path, local: LocalFrame | None, neede
     return Crop(np.append(0, heights_m).astype(np.float32)[numbers], transform, None, tuple(said), is_guess)
 
 
-def read_heights(
-    tiles: Sequence[Raster], local_crs: CRS | None, needed_m: Floats, box_m: Floats
-) -> tuple[Crop, Floats]:
-    """Return the heights that rasters hold of a box, and the box round the rasters. No data is no building."""
-    # GDAL wants a CRS, even between two grids of the same frame.
-    own_crs, *crss = (
-        crs.to_2d().to_wkt() if local_crs and crs else "EPSG:3857" for crs in (local_crs, *(tile.crs for tile in tiles))
-    )
-    corners = [np.array(tile.transform @ tuple(np.multiply.outer(tile.shape[::-1], [0, 1]))) for tile in tiles]
-    extents_m = np.array(
-        [transform_bounds(crs, own_crs, *np.sort(ends).T.ravel()) for crs, ends in zip(crss, corners, strict=True)]
-    )
-    extent_m = np.array([extents_m[:, :2].min(axis=0), extents_m[:, 2:].max(axis=0)])
-    transform, shape = _grid(np.nan_to_num(extent_m), needed_m, box_m)
-    heights_m = np.zeros(shape, np.float32)
-    for tile, crs, tile_m in zip(tiles, crss, extents_m, strict=True):
-        west, south, east, north = transform_bounds(own_crs, crs, *box_m.ravel())
-        indices = np.array(~tile.transform @ (np.array([west, west, east, east]), np.array([south, north] * 2)))
-        first, end = np.clip([indices.min(axis=1) - 1, indices.max(axis=1) + 2], 0, tile.shape[::-1]).astype(int)
-        if not (end > first).all():
-            continue
-        limits.TERRAIN_CELLS.check(np.prod(end - first), tile.name)
-        source_m = np.nan_to_num(tile.read(slice(first[1], end[1]), slice(first[0], end[0]), np.float32))
-        _check_heights(tile, source_m, math.sqrt(np.prod(tile_m[2:] - tile_m[:2]) / math.prod(tile.shape)))
-        source = {"src_transform": tile.transform @ Affine.translation(*first.tolist()), "src_crs": crs}
-        target = {"dst_transform": transform, "dst_crs": own_crs, "resampling": Resampling.max}
-        heights_m = np.maximum(heights_m, reproject(source_m, np.zeros_like(heights_m), **source, **target)[0])
-    return Crop(np.where(heights_m >= _LOWEST_M, heights_m, np.float32(0)), transform, None), extent_m
-
-
-def _check_heights(tile: Raster, heights_m: Floats, cell_m: float) -> None:
-    if cell_m > _COARSEST_M * 1.1:
+def read_heights(tile: Raster, local_crs: CRS | None, needed_m: Floats, box_m: Floats) -> tuple[Crop, Floats]:
+    """Return the heights that a raster holds of a box, and the box round the raster. No data is no building."""
+    placing, shares = Placing(local_crs, tile.crs), np.array([[0, 1, 0, 1], [0, 0, 1, 1]])
+    corners_m = placing.to_local_m(np.array(tile.transform @ tuple(shares * np.array([tile.shape[::-1]]).T)))
+    extent_m = np.array([corners_m.min(axis=1), corners_m.max(axis=1)])
+    indices = np.array(~tile.transform @ tuple(placing.to_raster(np.take_along_axis(box_m.T, shares, axis=1))))
+    first, end = np.clip([indices.min(axis=1) - 1, indices.max(axis=1) + 2], 0, tile.shape[::-1]).astype(int)
+    if not (end > first).all():
+        raise InputError(tile.name, "lies nowhere near the users", "Check its place, and buildings.crs.")
+    limits.TERRAIN_CELLS.check(np.prod(end - first), tile.name)
+    source_m = np.nan_to_num(tile.read(slice(first[1], end[1]), slice(first[0], end[0]), np.float32))
+    if (cell_m := math.dist(*corners_m.T[:2]) / tile.shape[1]) > 1.1 * _COARSEST_M:
         cause = f"has cells of {cell_m:.0f} m, which show neither streets nor the highest roofs"
-        raise TooLargeError(tile.name, cause, f"Give footprints, or cells of at most {_COARSEST_M:g} m.")
-    if np.mean(heights_m < _LOWEST_M) < _LEAST_OPEN_SHARE:
-        advice = "Give heights above the ground: take the terrain model off the surface model."
-        raise InputError(tile.name, "has no open ground, so it seems to hold elevations", advice)
-    if heights_m.max() >= _HIGHEST_M:
-        cause = f"has heights of up to {heights_m.max():,.0f} m, which no building has"
-        raise InputError(tile.name, cause, "Set buildings.unit, or declare that value as the raster's no-data value.")
+        raise InputError(tile.name, cause, f"Give footprints, or cells of at most {_COARSEST_M:g} m.")
+    if np.mean(source_m < _LOWEST_M) < _LEAST_OPEN_SHARE or source_m.max() >= _HIGHEST_M:
+        cause = f"has values from {source_m.min():g} to {source_m.max():g}, which are no heights of streets and houses"
+        advice = "Give heights above the ground, not elevations; and check buildings.unit and the no-data value."
+        raise InputError(tile.name, cause, advice)
+    transform, shape = _grid(extent_m, needed_m, box_m)
+    # GDAL wants a CRS, even between two grids of the same frame.
+    own_crs, crs = (crs.to_2d().to_wkt() if local_crs and crs else "EPSG:3857" for crs in (local_crs, tile.crs))
+    source = {"src_transform": tile.transform @ Affine.translation(*first.tolist()), "src_crs": crs}
+    target = {"dst_transform": transform, "dst_crs": own_crs, "resampling": Resampling.max}
+    heights_m, _ = reproject(source_m, np.zeros(shape, np.float32), **source, **target)
+    return Crop(heights_m * (heights_m >= _LOWEST_M), transform, None), extent_m
