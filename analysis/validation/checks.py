@@ -77,6 +77,8 @@ class FieldComparisons:
         if self._statistics.has_slow_errors:  # Those are Gaussian, and have no part in the rare far fixes.
             slow = 2 / self._comparisons.count(sums.predicted, shared) + self._by_echoes / sums.predicted
             by_time = excess * self._slowest / sums.predicted + slow
+        if self._statistics.scenario.buildings:  # The rare far fixes are those of a few sites, and last.
+            by_time = by_time + excess / users
         log_variance = by_time / 4 + by_site(sums, axis) ** 2 / users**SITES_EXPONENT
         around = partial(intervals.of_log_normal, log_variance=log_variance)
         why_not = too_few(sums.predicted, "no fix at a place for which the plan predicts an accuracy")

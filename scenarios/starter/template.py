@@ -191,7 +191,7 @@ def starter_text(
         if isinstance(error, TooLargeError) and not near:  # The file covers more than one place, or than the terrain.
             return draft, InputError(error.where, error.cause, f"{error.suggestion} {people.advice()}")
         return draft, error
-    estimate = estimate_of(scenario)
+    estimate = estimate_of(scenario.on(scenario.ground.bare))  # A link gets round a building, but not round a hill.
     text = _text(name, people, files, scenario)
     if people.is_grouped and not near and (why := _why_too_large(scenario, estimate)):
         return text, InputError(str(path), f"its {why}", people.advice())

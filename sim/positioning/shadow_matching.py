@@ -23,7 +23,7 @@ from ilacsim.sim.positioning.kernel.values import OK, TOO_FEW
 _PROMPT_SHARE = 0.25
 """This share of blocked links comes by the string itself."""
 _LEAST_LATE_M, _USUALLY_LATE_M = np.float32(3), np.float32(18)
-_PRIOR_ERRORS, _PLACES_PER_ERROR, _SPLIT, _MOST_LINKS, _FIXES_AT_ONCE = 3.2, 4, 80, 8, 64
+_PRIOR_ERRORS, _PLACES_PER_ERROR, _SPLIT, _MOST_LINKS, _FIXES_AT_ONCE = 3.1, 4, 56, 8, 64
 _NODES = np.array([(-2, 0), (-0.8, 0), (0.4, 0), (1.6, 0), (3, 1), (4, 10), (4, 35)], np.float32)
 """The receiver's offset is summed over these: the earliest range is late by so many deviations, plus so many metres."""
 _WIDTHS = np.gradient(_NODES, axis=0)

@@ -97,6 +97,11 @@ class Ground:
         return self
 
     @property
+    def bare(self) -> "Ground":
+        """Return the ground without any buildings."""
+        return self
+
+    @property
     def at_its_highest(self) -> "Ground":
         """This is the ground that routes keep clear of."""
         return self

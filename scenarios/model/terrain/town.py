@@ -100,17 +100,16 @@ def at_the_window_m(roofs: Roofs, user_m: Point, anchor_m: Point) -> Point:
 
 
 @compiled_step
-def _is_reflected(roofs: Roofs, user_m: Point, anchor_m: Point, found: Traced, no_string: Floats) -> bool:
+def _is_reflected(roofs: Roofs, user_m: Point, anchor_m: Point, anchor_horizon: int) -> bool:
     """Tell whether a ray that leaves the user away from the anchor meets a wall, and then passes over the roofs."""
     surface, peaks, sampling, _ = roofs
-    x_m, y_m, z_m = user_m
-    back = profile_between(
-        surface, peaks, sampling, user_m, (2 * x_m - anchor_m[0], 2 * y_m - anchor_m[1], anchor_m[2])
-    )
+    mirrored_m = 2 * user_m[0] - anchor_m[0], 2 * user_m[1] - anchor_m[1], anchor_m[2]
+    back = profile_between(surface, peaks, sampling, user_m, mirrored_m)
     for sample in range(1, min(back.last, int(_FARTHEST_WALL_M / back.step_m)) + 1):
         if above_ray_m(back, sample) > 0:
-            overhead_m = x_m, y_m, z_m + 2 * sample * back.step_m * back.slope
-            return not obstruct(surface, peaks, sampling, overhead_m, anchor_m, found, no_string).bend
+            overhead_m = user_m[0], user_m[1], user_m[2] + 2 * sample * back.step_m * back.slope
+            onward = profile_between(surface, peaks, sampling, overhead_m, anchor_m)
+            return above_ray_m(onward, onward.last - anchor_horizon) < 0
     return False
 
 
@@ -119,7 +118,7 @@ def _trace(
     roofs: Roofs, ends_m: Floats, wavelength_m: float, memo: Words, result: Floats, first: int, end: int
 ) -> None:
     """Fill in the fields of an `Obstruction` for some links, whose ends have shape (6, links) with the user first."""
-    found, no_string, corners_m = Traced(1.0, 0.0, 0.0, 0, 0), np.empty((2, 0)), np.empty((2, roofs.most_corners))
+    found, corners_m = Traced(1.0, 0.0, 0.0, 0, 0), np.empty((2, roofs.most_corners))
     for link in range(first, end):
         user_m = ends_m[0, link], ends_m[1, link], ends_m[2, link]
         anchor_m = ends_m[3, link], ends_m[4, link], ends_m[5, link]
@@ -130,7 +129,7 @@ def _trace(
             found = obstruct(roofs.surface, roofs.peaks, roofs.sampling, user_m, anchor_m, found, corners_m)
             if found.bend and wavelength_m > 0:
                 loss_db = knife_edge_db(2 * math.sqrt(found.excess_m / wavelength_m))
-                loss_db = REFLECTION_DB if _is_reflected(roofs, user_m, anchor_m, found, no_string) else loss_db
+                loss_db = REFLECTION_DB if _is_reflected(roofs, user_m, anchor_m, found.anchor_horizon) else loss_db
             found = Traced(10 ** (loss_db / 10), found.excess_m, min(found.bend, _STEEPEST_BEND), found[3], found[4])
             keep(memo, key, found)
         result[0, link], result[1, link], result[2, link] = found[:3]
@@ -177,7 +176,7 @@ class Town(RasterGround):
         # A point, and a wall, may each lie half a cell's diagonal from the centre of their cell.
         self.reach_m = clearance_m + ROUTE_STEP_M + math.sqrt(2) * self.building_cell_m
         """A building is kept clear of from this far beside it."""
-        self._links, self.shadows = empty_memo(), empty_memo().reshape(-1)
+        self._links, self.shadows = empty_memo(), np.zeros(2**24, np.uint64)
         """The first keeps the links that were traced, and the second what an estimator has read of the map."""
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -188,6 +187,11 @@ class Town(RasterGround):
         """Return buildings on the bare part of a ground, which may be the plane."""
         crop, local_crs = (ground.crop, ground._local_crs) if isinstance(ground, RasterGround) else (_LEVEL, None)
         return cls(crop, local_crs, heights, clearance_m, box_m)
+
+    @cached_property
+    def bare(self) -> RasterGround:
+        """Return the ground without its buildings."""
+        return RasterGround(self.crop, self._local_crs)
 
     def save(self, path: Path) -> None:
         """Write any terrain, and the buildings beside it."""
