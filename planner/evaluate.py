@@ -4,23 +4,22 @@ A layout goes through `assess`, which verifies every plan. Where promises rest o
 alone, many layouts go through the same links and bounds at once, and the paper's fix through a kernel.
 """
 
-import math
+import weakref
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ilacsim.planner.evaluation.accuracy import PROMISED_FAILURES, Accuracy, judge_anchors
-from ilacsim.planner.evaluation.service import FAULTS, UAVS_TRIED, assess, is_safe
-from ilacsim.planner.evaluation.situation import ACCURACY, RATE, REQUIREMENTS, Anchors, Situation
+from ilacsim.planner.evaluation.accuracy import Accuracy, judge_anchors
+from ilacsim.planner.evaluation.service import assess, is_safe, missed_accuracies
+from ilacsim.planner.evaluation.situation import ACCURACY, RATE, REQUIREMENTS, Anchors, Situation, accuracy_shortfall
 from ilacsim.planner.plan import Plan
 from ilacsim.planner.random_users import with_users_drawn
-from ilacsim.planner.theory.bounds import RIVAL_COST
 from ilacsim.planner.theory.four_anchors import best_fourth_anchors
-from ilacsim.scenarios.arrays import Bools, Floats, Ints, checked_array
-from ilacsim.scenarios.hooks import NO_HOOKS, Function, Hooks
+from ilacsim.scenarios.arrays import Bools, Floats, checked_array
+from ilacsim.scenarios.hooks import Function, Hooks
 from ilacsim.scenarios.loading.load import ScenarioLike, load_scenario
 from ilacsim.scenarios.loading.terrain_window import missing_terrain
 from ilacsim.scenarios.model.radio.link_model import MeanLinks
@@ -28,44 +27,27 @@ from ilacsim.scenarios.schema.other_worlds import as_believed
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.scenarios.schema.settings import FixedUav
 
-_LINKS_AT_ONCE = 16_000
+_LINKS_AT_ONCE = 50_000
 """The arrays of so many links stay in the processor's cache."""
 _LEAST_M, _MOST_M = np.array([-1e7, -1e7, 0]), 1e7
+_PREPARED: dict[int, Situation] = {}
+"""A scenario is frozen, so its situation is kept by its identity for as long as it lives."""
 
 
-class _Model:
-    """A model holds a situation, with all that is the same in every layout."""
+def _lifted_m(situation: Situation, position_m: Floats) -> Floats:
+    """Turn a user's positions of shape (..., 3) into ours, of shape (3, ...). None is under the ground."""
+    kept_m = np.minimum(np.maximum(position_m, _LEAST_M), _MOST_M)
+    return situation.scenario.ground.lifted_m(np.moveaxis(kept_m, -1, 0).copy())
 
-    def __init__(self, situation: Situation) -> None:
-        scenario, self.situation = situation.scenario, situation
-        self.ground, self.one_uav, positioning = (
-            scenario.ground,
-            situation.anchor_mode == "one-uav",
-            scenario.positioning,
-        )
-        self.station_gain = situation.planned_gains(np.zeros((3, 0))).max(axis=0, initial=0)
-        stations = situation.stations_beside_one_uav()
-        self.stations = np.vstack([stations.offset_m, [stations.variance_m2]]).transpose(2, 0, 1).copy()
-        beliefs = positioning.prior_error_m, *scenario.plausible_heights_m(), RIVAL_COST, PROMISED_FAILURES, UAVS_TRIED
-        self.rules = situation.needs[ACCURACY].T.copy(), FAULTS, np.array(beliefs)
-        has_four = self.one_uav and len(stations.index) == 3 and not positioning.assumed_height_error_m
-        self.is_the_papers = has_four and self.ground.is_flat
-        is_coupled = scenario.radio.shared or situation.backhaul or scenario.planner.survive or scenario.planner.also_in
-        most = math.inf if self.is_the_papers else 1 if self.one_uav else positioning.max_anchors - len(stations.index)
-        self.most_in_arrays = 0 if is_coupled or scenario.is_predicted else most
-        """Up to so many UAVs, each user's service follows from their own links and from the CRLB."""
 
-    def at(self, user_m: Floats) -> "_Model":
-        """Return the model with its users moved here, or for another count, with points that ask for nothing."""
-        situation, count, point_m = self.situation, len(user_m), self.lifted_m(user_m)
-        if count == len(situation.user_ids):
-            return _Model(replace(situation, user_m=point_m))
-        return _Model(situation.at_points(point_m, np.full((len(REQUIREMENTS), count), np.nan), np.ones(count)))
-
-    def lifted_m(self, position_m: Floats) -> Floats:
-        """Turn a user's positions of shape (..., 3) into ours, of shape (3, ...). None is under the ground."""
-        kept_m = np.minimum(np.maximum(position_m, _LEAST_M), _MOST_M)
-        return self.ground.lifted_m(kept_m.transpose(-1, *range(kept_m.ndim - 1)).copy())
+def _goes_in_arrays(situation: Situation, uavs: int) -> bool:
+    """Tell whether each user's service follows from their own links and the CRLB, with no other choice of anchors."""
+    scenario, planner = situation.scenario, situation.scenario.planner
+    is_coupled = scenario.radio.shared or situation.backhaul or planner.survive or planner.also_in
+    most = 1 if situation.anchor_mode == "one-uav" else scenario.positioning.max_anchors - situation.ground_anchors
+    return (
+        uavs > 0 and not (is_coupled or scenario.is_predicted) and (uavs <= most or situation.papers_fixes is not None)
+    )
 
 
 class Evaluation:
@@ -94,72 +76,60 @@ class Evaluation:
         The chance of a line of sight, which is 0 where the map blocks the link.
     """
 
-    def __init__(self, model: _Model, uav_m: Floats, own_w: Floats) -> None:
-        self._model, self._situation, self._own_w = model, model.situation, own_w
-        self.users, self.stations = model.situation.user_ids, model.situation.station_ids
+    def __init__(self, situation: Situation, uav_m: Floats, own_w: Floats) -> None:
+        self._situation, self._own_w = situation, own_w
+        self.users, self.stations = situation.user_ids, situation.station_ids
         self._shown = slice(None) if uav_m.ndim == 3 else 0
-        self._uav_m = model.lifted_m(uav_m if uav_m.ndim == 3 else uav_m[None])
+        self._uav_m = _lifted_m(situation, uav_m if uav_m.ndim == 3 else uav_m[None])
         _, layouts, uavs = self._uav_m.shape
-        self._attained = np.empty((4, layouts, len(self.users)))
-        self._chosen = np.zeros(self._attained.shape[1:], int)
-        if 0 < uavs <= model.most_in_arrays:
+        shape = layouts, len(self.users)
+        attained, met, self._chosen = np.empty((4, *shape)), np.empty(shape, bool), np.zeros(shape, int)
+        if _goes_in_arrays(situation, uavs):
             step = _LINKS_AT_ONCE // (uavs * len(self.users) + 1) + 1
-            for first in range(0, layouts, step):
-                self._find_in_arrays(slice(first, first + step))
+            for part in (slice(first, first + step) for first in range(0, layouts, step)):
+                met[part] = self._find_in_arrays(part, attained[:, part])
         else:
-            fim, met = np.empty((*self._chosen.shape, 3, 3)), np.empty(self._chosen.shape, bool)
+            fim = np.empty((*shape, 3, 3))
             for layout in range(layouts):
-                situation = model.situation.with_uav_powers(own_m := self._uav_m[:, layout].copy(), own_w)
-                service = assess(situation, own_m)
-                self._attained[:, layout] = service.rate_bps, *service.accuracy.expected
-                fim[layout], met[layout] = service.accuracy.bound.information.T, is_safe(situation, own_m, service)
-            self.fim, self.met = fim[self._shown], met[self._shown]
-        values = self._attained[:, self._shown].copy()  # `met` must not follow a change that their owner makes.
-        self.rate_bps, self.opt_d, self.horizontal_rmse_m, self.vertical_rmse_m = values
+                powered = situation.with_uav_powers(own_m := self._uav_m[:, layout].copy(), own_w)
+                service = assess(powered, own_m)
+                attained[:, layout] = service.rate_bps, *service.accuracy.expected
+                fim[layout], met[layout] = service.accuracy.bound.information.T, is_safe(powered, own_m, service)
+            self.fim = fim[self._shown]
+        self.rate_bps, self.opt_d, self.horizontal_rmse_m, self.vertical_rmse_m = attained[:, self._shown]
+        self.met = met[self._shown]
 
-    def _find_in_arrays(self, part: slice) -> None:
-        model, situation, links, uav_m = (
-            self._model,
-            self._situation,
-            self._situation.links,
-            self._uav_m[:, part].copy(),
-        )
+    def _find_in_arrays(self, part: slice, attained: Floats) -> Bools:
+        """Fill in what some layouts attain, in the order of the requirements, and return who is served."""
+        situation, links, uav_m = self._situation, self._situation.links, self._uav_m[:, part].copy()
         air = links.model.air(situation.user_m[:, None, None], uav_m[..., None], situation.indoor)
-        gain = np.maximum(links.planned_air_gain(air).max(axis=1), model.station_gain)
-        self._attained[RATE, part] = situation.rate_at_bps(gain)
-        if model.is_the_papers:
-            variance_m2 = links.air_ranging(air, links.uav_power_w(self._own_w)[:, None]).variance_m2
-            found = best_fourth_anchors(model.stations, situation.user_m, uav_m, variance_m2, *model.rules)
-            self._attained[ACCURACY, part], self._chosen[part] = found
+        gain = np.maximum(links.planned_air_gain(air).max(axis=1), situation.ground_gains.max(axis=0, initial=0))
+        attained[RATE] = situation.rate_at_bps(gain)
+        if situation.papers_fixes is None:
+            accuracy = self._judged(part)
+            attained[ACCURACY] = accuracy.expected.reshape(3, *gain.shape)
+            missed = missed_accuracies(accuracy).reshape(3, *gain.shape)
         else:
-            layout, user = np.indices(gain.shape).reshape(2, -1)
-            self._attained[ACCURACY, part] = self._judged(part.start + layout, user).expected.reshape(3, *gain.shape)
+            variance_m2 = links.air_ranging(air, links.uav_power_w(self._own_w)[:, None]).variance_m2
+            attained[ACCURACY], self._chosen[part] = best_fourth_anchors(situation.papers_fixes, uav_m, variance_m2)
+            missed = accuracy_shortfall(situation.needs[ACCURACY, None], attained[ACCURACY]) > 1
+        return ~(missed.any(axis=0) | (attained[RATE] < situation.needs[RATE]))
 
-    def _judged(self, layout: Ints, user: Ints) -> Accuracy:
-        """Judge the fixes of these pairs of a layout and a user."""
-        every_uav = np.indices((len(self._own_w), len(user)))[0]
-        uav = self._chosen[None, layout, user] if self._model.one_uav else every_uav
-        users, uav_m = self._situation.with_users(user), self._uav_m[:, layout, uav]
+    def _judged(self, part: slice) -> Accuracy:
+        """Judge every user's fix in some layouts, as those of so many more users."""
+        situation, chosen = self._situation, self._chosen[part]
+        layout, user = np.indices(chosen.shape).reshape(2, -1)
+        every_uav = np.indices((len(self._own_w), chosen.size))[0]
+        uav = chosen.reshape(1, -1) if situation.anchor_mode == "one-uav" else every_uav
+        users, uav_m = situation.with_users(user), self._uav_m[:, part][:, layout, uav]
         ranging = users.links.uav_ranging(users.user_m[:, None], uav_m, users.indoor, own_w=self._own_w[uav])
         uavs = Anchors(uav, uav_m - users.user_m[:, None], ranging.variance_m2)
-        return judge_anchors(users, self._situation.stations_beside_one_uav().of_users(user).joined(uavs), len(uav))
+        return judge_anchors(users, situation.stations_beside_one_uav().of_users(user).joined(uavs), len(uav))
 
     @cached_property
     def fim(self) -> Floats:
         """Return the Fisher information of each fix."""
-        bound = self._judged(*np.indices(self._chosen.shape).reshape(2, -1)).bound
-        return bound.information.T.reshape(*self._chosen.shape, 3, 3)[self._shown]
-
-    @cached_property
-    def met(self) -> Bools:
-        """Return whether each user gets all that they ask for."""
-        rate_bps, opt_d, *rmse_m = self._attained
-        least_bps, least_opt_d, *most_m = self._situation.needs
-        met = ~((rate_bps < least_bps) | (opt_d < least_opt_d) | (rmse_m[0] > most_m[0]) | (rmse_m[1] > most_m[1]))
-        if not self._model.one_uav:
-            layout, user = np.nonzero(met & self._situation.needs_accuracy)
-            met[layout, user] = self._judged(layout, user).trustworthy
-        return met[self._shown]
+        return self._judged(slice(None)).bound.information.T.reshape(*self._chosen.shape, 3, 3)[self._shown]
 
     @cached_property
     def _links(self) -> tuple[MeanLinks, MeanLinks]:
@@ -182,23 +152,16 @@ class Evaluation:
         return self._by_anchor(*(links.los_probability * ~links.terrain.blocked for links in self._links))
 
 
-@dataclass(frozen=True)
-class _Asked:
-    """A scenario is frozen, so it is known again by its identity. Holding it keeps that from being used anew."""
-
-    identity: int
-    scenario: Scenario = field(compare=False)
-
-
-def _model_of(scenario: Scenario, hooks: Hooks) -> _Model:
+def _situation_of(scenario: Scenario, extra_loss_db: Function | None) -> Situation:
+    if extra_loss_db is None and id(scenario) in _PREPARED:
+        return _PREPARED[id(scenario)]
     if refusal := missing_terrain(scenario):
         raise refusal
-    return _Model(Situation.at_start(as_believed(with_users_drawn(scenario)), hooks))
-
-
-@lru_cache(maxsize=4)
-def _kept_model(asked: _Asked) -> _Model:
-    return _model_of(asked.scenario, NO_HOOKS)
+    situation = Situation.at_start(as_believed(with_users_drawn(scenario)), Hooks.of(extra_loss_db=extra_loss_db))
+    if extra_loss_db is None:  # A user's function may change between two calls, so nothing is kept of it.
+        _PREPARED[id(scenario)] = situation
+        weakref.finalize(scenario, _PREPARED.pop, id(scenario), None)
+    return situation
 
 
 def evaluate(
@@ -236,15 +199,16 @@ def evaluate(
     The paper, "Communication Model" and "Localization Performance Metrics".
     """
     loaded = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
-    if extra_loss_db is None:
-        model = _kept_model(_Asked(id(loaded), loaded))
-    else:  # A user's function may change between two calls, so nothing is kept of it.
-        model = _model_of(loaded, Hooks.of(extra_loss_db=extra_loss_db))
+    situation = _situation_of(loaded, extra_loss_db)
     given: Sequence[FixedUav] = loaded.planner.fixed_uavs or ()
     if isinstance(uav_m, Plan):
         given, uav_m = uav_m.uavs, uav_m.uav_m.T
     position_m = checked_array(uav_m, "uav_m", ("uavs", 3), ("layouts", "uavs", 3))
     if user_m is not None:
-        model = model.at(checked_array(user_m, "user_m", ("users", 3)))
+        point_m = _lifted_m(situation, checked_array(user_m, "user_m", ("users", 3)))
+        if (count := point_m.shape[1]) == len(situation.user_ids):
+            situation = replace(situation, user_m=point_m)
+        else:
+            situation = situation.at_points(point_m, np.full((len(REQUIREMENTS), count), np.nan), np.ones(count))
     uavs = position_m.shape[-2]
-    return Evaluation(model, position_m, np.array(([uav.power_w for uav in given] + [None] * uavs)[:uavs], float))
+    return Evaluation(situation, position_m, np.array(([uav.power_w for uav in given] + [None] * uavs)[:uavs], float))

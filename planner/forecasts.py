@@ -190,7 +190,7 @@ class _Forecast:
         users = len(situation.user_ids)
         self._judged = np.unique(np.linspace(0, users - 1, _USERS_JUDGED).astype(int))
         sample = situation.with_users(self._judged)
-        self._accuracy = judge_in_layout(sample, choose_anchors(sample, uav_m, prefer_trusted=True), uav_m)
+        self._accuracy = judge_in_layout(sample, choose_anchors(sample, uav_m), uav_m)
 
     def _served(self, gains: Floats, miss: Floats, is_located: Floats) -> float:
         has_rate = _rate_chance(self._situation, gains) * _load_chance(miss)

@@ -299,8 +299,7 @@ def of_smaller_fleets(
     by_the_plan = is_safe(situation, uav_m, service)
     counts, fleets = {uav_m.shape[1]: int(by_the_plan.sum())}, []
     for size, fewer_m in sorted(smaller_m.items()):
-        # In the paper's model it does not matter here which of several UAVs can be trusted.
-        fewer = assess(situation, fewer_m, prefer_trusted=situation.scenario.is_predicted)
+        fewer = assess(situation, fewer_m)
         served = is_safe(situation, fewer_m, fewer)
         counts[size] = int(served.sum())
         if size in (0, max(smaller_m)):

@@ -14,13 +14,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ilacsim.planner.evaluation.situation import ACCURACY, Anchors, Situation, accuracy_of, accuracy_shortfall
-from ilacsim.planner.theory.bounds import (
-    SAFE_EVIDENCE,
-    Bound,
-    ambiguous_share,
-    second_root_evidence,
-)
-from ilacsim.planner.theory.four_anchors import rootless_share
+from ilacsim.planner.theory.bounds import SAFE_EVIDENCE, Bound, second_root_evidence
 from ilacsim.planner.theory.links import PROMISED_SHARE_OF_PLACES
 from ilacsim.planner.theory.mismatch import Statistics, statistics_of
 from ilacsim.planner.theory.prediction import predict
@@ -177,30 +171,6 @@ class Accuracy:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             ratios = np.array([opt_d, *self.promised[1:]]) / [self.promised[0], horizontal_m, vertical_m]
         return np.clip(np.where(np.isfinite(ratios), ratios, 1), [[1.0], [0.05], [0.05]], [[1e4], [5.0], [5.0]])
-
-    def _failed_share(self, matters: Bools) -> Floats:
-        """Return the expected share of fixes that are ambiguous or missing. It is complete only where it `matters`."""
-        anchors, missing = self.anchors, self.failures * PROMISED_FAILURES
-        # With no anchor to spare, noise can leave no root. A prediction has counted its own failures.
-        at_risk = matters & (anchors.heard == 4) & (anchors.height_per_m is None)
-        if at_risk.any() and not self.situation.scenario.is_predicted:
-            heard = anchors.take(np.argsort(anchors.variance_m2, axis=0)[:4]).of_users(at_risk)
-            missing[at_risk] = rootless_share(*map(np.ascontiguousarray, (heard.offset_m, heard.variance_m2)))
-        ambiguous = ambiguous_share(SAFE_EVIDENCE / np.maximum(self.second_root, 1e-6))
-        return np.where(self.bound.regular, 1 - (1 - missing) * (1 - ambiguous), 1.0)
-
-    def badness(self, to_beat: Floats) -> Floats:
-        """Return a figure by which to rank one user's possible anchors; the lowest serves best in flight.
-
-        It is the size of the error over what was asked for, or by opt-D where nothing was. As many failed fixes as a
-        promise allows count like an error that is twice as large. A figure above `to_beat` may be left too low.
-        """
-        opt_d_m = np.maximum(self.promised[0], 1e-150) ** (-1 / 6)
-        asked = np.maximum(self.shortfall[0] ** (1 / 6), np.sqrt(self.shortfall[1:].max(axis=0)))
-        size = np.where(self.situation.needs_accuracy, asked, opt_d_m)
-        failed = self._failed_share(matters=size < to_beat)
-        odds = failed / (1.001 - failed)
-        return size * (1 + odds / PROMISED_FAILURES)
 
     @property
     def overall_shortfall(self) -> Floats:

@@ -14,12 +14,13 @@ from ilacsim.planner.evaluation.accuracy import Accuracy, judge_anchors, judge_i
 from ilacsim.planner.evaluation.assignment import Assignment, Cells, as_flown, assign, demand_of
 from ilacsim.planner.evaluation.scan import Constraints
 from ilacsim.planner.evaluation.situation import ACCURACY, OPT_D, RATE, Anchors, Situation, also_in
+from ilacsim.planner.theory.four_anchors import FAULTS, best_fourth_anchors
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.model.radio.sharing import NO_PATH, backhaul_routes, limited_uplinks
 
-FAULTS = np.array([14.0, 12.0, 10.0])
-"""These weights rank by fewest misses, and among equals keep the earlier accuracy, as finding regions does."""
-UAVS_TRIED = 8
+_UAVS_TRIED = 8
+_OFTEN_AMBIGUOUS = 2.0
+"""At this `Accuracy.second_root`, 1.5 % of fixes are ambiguous."""
 
 
 def best_uavs(situation: Situation, uav_m: Floats, most: int) -> Ints:
@@ -34,31 +35,35 @@ def best_uavs(situation: Situation, uav_m: Floats, most: int) -> Ints:
     return ranked
 
 
-def choose_anchors(situation: Situation, uav_m: Floats, prefer_trusted: bool) -> Anchors:
+def choose_anchors(situation: Situation, uav_m: Floats) -> Anchors:
     """Choose each user's anchors among the stations and these UAVs.
 
-    Where a fix holds one UAV, it is one that meets most of the user's requirements. With `prefer_trusted` it is the
-    one of those that serves the user best in flight; without, the first is taken, which is quicker.
+    Where a fix holds one UAV, it is one that meets most of the user's requirements. Of those, `best_fourth_anchors`
+    finds the best for the paper's fix. Any other fix takes the one with the best bound that is seldom ambiguous.
     """
     if situation.anchor_mode == "all" or not uav_m.size:
         return situation.strongest_anchors(uav_m)
     stations = situation.stations_beside_one_uav()
-    ranked = best_uavs(situation, uav_m, most=UAVS_TRIED)
+    if situation.papers_fixes is not None:
+        ranging = situation.links.air_ranging(situation.air_links(uav_m), situation.uav_power_w(uav_m)[:, None])
+        _, (choice,) = best_fourth_anchors(
+            situation.papers_fixes, uav_m[:, None].copy(), ranging.variance_m2[None].copy()
+        )
+        return stations.joined(situation.one_uav_each(uav_m, choice))
+    ranked = best_uavs(situation, uav_m, most=_UAVS_TRIED)
     asked = np.isfinite(situation.needs[ACCURACY])
     for requirement in np.flatnonzero((asked & (asked.sum(axis=0) > 1)).any(axis=1)):
         # Where no UAV meets all of a user's accuracies, another may meet the rest.
         needs = situation.needs.copy()
         needs[OPT_D + requirement] = np.nan
         ranked = np.concatenate([ranked, best_uavs(situation.with_needs(needs), uav_m, most=1)])
-    faults, badness = np.full((2, *ranked.shape), np.inf)
+    faults = np.full(ranked.shape, np.inf)
     for rank, choice in enumerate(ranked):
         accuracy = judge_in_layout(situation, stations.joined(situation.one_uav_each(uav_m, choice)), uav_m)
-        faults[rank] = FAULTS @ missed_accuracies(accuracy)
-        if prefer_trusted:
-            badness[rank] = accuracy.badness(np.nanmin(np.where(faults <= faults[rank], badness, np.inf), axis=0))
-        elif not faults.min(axis=0).any():
+        faults[rank] = np.dot(FAULTS, missed_accuracies(accuracy)) + (accuracy.second_root > _OFTEN_AMBIGUOUS)
+        if not faults.min(axis=0).any():
             break
-    choice = np.take_along_axis(ranked, np.lexsort((badness, faults), axis=0)[:1], axis=0)[0]
+    choice = ranked[faults.argmin(axis=0), np.arange(ranked.shape[1])]
     return stations.joined(situation.one_uav_each(uav_m, choice))
 
 
@@ -132,10 +137,10 @@ def missed_accuracies(accuracy: Accuracy) -> Bools:
     return missed
 
 
-def assess(situation: Situation, uav_m: Floats, prefer_trusted: bool = True, planned: Cells | None = None) -> Service:
+def assess(situation: Situation, uav_m: Floats, planned: Cells | None = None) -> Service:
     """Verify a deployment against the exact rates and bounds."""
     servers, wanted_bps = choose_servers(situation, uav_m, planned), situation.needs[RATE]
-    accuracy = judge_in_layout(situation, choose_anchors(situation, uav_m, prefer_trusted), uav_m)
+    accuracy = judge_in_layout(situation, choose_anchors(situation, uav_m), uav_m)
     lacks_rate = (servers.rate_bps < wanted_bps) | ((servers.load_miss > 1).any(axis=0) & np.isfinite(wanted_bps))
     unmet = np.concatenate([[lacks_rate], missed_accuracies(accuracy)])
     return Service(**vars(servers), accuracy=accuracy, unmet=unmet)
@@ -233,8 +238,5 @@ def is_safe(situation: Situation, uav_m: Floats, service: Service) -> Bools:
 
 
 def served_in_full(situation: Situation, uav_m: Floats) -> Bools:
-    """Mark the users whom UAVs at these positions serve safely.
-
-    In the paper's model it does not matter here which of several UAVs can be trusted.
-    """
-    return is_safe(situation, uav_m, assess(situation, uav_m, prefer_trusted=situation.scenario.is_predicted))
+    """Mark the users whom UAVs at these positions serve safely."""
+    return is_safe(situation, uav_m, assess(situation, uav_m))

@@ -312,7 +312,7 @@ class Situation:
 
     def station_rates_bps(self) -> Floats:
         """Return rates of shape (stations, users): 0 from a station that serves nobody, or has no path without UAVs."""
-        gains = self._where_heard(self._ground_gains, no_uav_m := np.zeros((3, 0)))
+        gains = self._where_heard(self.ground_gains, no_uav_m := np.zeros((3, 0)))
         return self.rate_at_bps(gains) * self.has_path(no_uav_m)[:, None]
 
     def is_uav(self, uav_m: Floats) -> Bools:
@@ -321,7 +321,7 @@ class Situation:
 
     def downlink_snr(self, uav_m: Floats) -> Floats:
         """Return the downlink's SNR without any loss from each station, and then from each UAV."""
-        power_w = np.append(self.station_power_w, self.links.uav_power_w(self.own_power_w(uav_m)))
+        power_w = np.append(self.station_power_w, self.uav_power_w(uav_m))
         return downlink_snr_per_gain(self.scenario.radio, power_w, self.is_uav(uav_m))
 
     def _where_heard(self, gains: Floats, uav_m: Floats) -> Floats:
@@ -336,11 +336,12 @@ class Situation:
 
         A shared cell that the user would not hear well enough has next to none.
         """
-        gains = np.concatenate([self._ground_gains, self.links.planned_air_gain(self.air_links(uav_m))])
+        gains = np.concatenate([self.ground_gains, self.links.planned_air_gain(self.air_links(uav_m))])
         return self._where_heard(gains, uav_m)
 
     @cached_property
-    def _ground_gains(self) -> Floats:
+    def ground_gains(self) -> Floats:
+        """Return the gains to the stations that rates are promised on, shape (stations, users)."""
         return self.links.outage_gain(*self._every_link(self.station_m), self.indoor) * self.station_serves[:, None]
 
     def usable_gains(self, uav_m: Floats) -> Floats:
@@ -381,6 +382,19 @@ class Situation:
     def stations_beside_one_uav(self) -> Anchors:
         """Return the stations of a fix that leaves room for a UAV."""
         return self.strongest_stations(self.scenario.positioning.max_anchors - 1)
+
+    @cached_property
+    def papers_fixes(self) -> Floats | None:
+        """Return the `users` of `best_fourth_anchors`, or None unless a fix is four anchors judged by the CRLB."""
+        scenario, positioning = self.scenario, self.scenario.positioning
+        has_four = self.anchor_mode == "one-uav" and min(self.ground_anchors, positioning.max_anchors - 1) == 3
+        if not has_four or scenario.is_predicted or positioning.assumed_height_error_m:
+            return None
+        stations, (_, _, height_m) = self.stations_beside_one_uav(), scenario.ground.lowered_m(self.user_m)
+        limits_m = np.subtract.outer(scenario.plausible_heights_m(), height_m)
+        beliefs = np.broadcast_arrays(positioning.prior_error_m, *limits_m)
+        rows = [*stations.offset_m.swapaxes(0, 1), stations.variance_m2, self.user_m, self.needs[ACCURACY], beliefs]
+        return np.array(rows).transpose(2, 0, 1).copy()
 
     def _uav_ranging(self, uav_m: Floats) -> Ranging:
         told_indoor = (self.told or self).indoor

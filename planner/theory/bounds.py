@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr
 
 from ilacsim.scenarios.arrays import Bools, Floats
 from ilacsim.scenarios.model.radio.propagation import distance_m
@@ -198,14 +197,6 @@ class Bound:
 
 SAFE_EVIDENCE = 70.0
 """At this expected χ² against the second root, noise makes it plausible in under 0.1 % of fixes."""
-RIVAL_COST = 9.2
-"""The estimator calls a fix ambiguous if another root comes within this χ² of the best."""
-
-
-def ambiguous_share(evidence: Floats) -> Floats:
-    """Return the share of fixes in which noise hides so much evidence. A χ² scatters by twice its root."""
-    root = np.sqrt(np.clip(evidence, 1e-6, 1e6))
-    return ndtr((RIVAL_COST / root - root) / 2)
 
 
 def second_root_evidence(scenario: Scenario, offset_m: Floats, variance_m2: Floats, user_m: Floats) -> Floats:

@@ -4,11 +4,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import ndtr
 
 import ilacsim
 from ilacsim.planner.evaluation.scan import Constraints
+from ilacsim.planner.evaluation.service import choose_anchors
 from ilacsim.planner.evaluation.situation import Situation, accuracy_of, accuracy_shortfall
-from ilacsim.planner.theory.bounds import SAFE_EVIDENCE, Bound, ambiguous_share, second_root_evidence
+from ilacsim.planner.theory.bounds import SAFE_EVIDENCE, Bound, second_root_evidence
+from ilacsim.planner.theory.four_anchors import RIVAL_COST
 from ilacsim.planner.theory.links import LinkBudget
 from ilacsim.scenarios.hooks import Hooks
 from ilacsim.sim.positioning.kernel.solver import AMBIGUITY_COST
@@ -111,6 +114,18 @@ def test_a_user_amid_a_ring_of_anchors_has_no_second_root():
     assert second_root_evidence(scenario, offset_m, rng.uniform(10, 400, shape), user_m).min() > SAFE_EVIDENCE
 
 
-def test_theory_and_estimator_agree_on_what_is_ambiguous():
-    """Where the expected evidence is just the estimator's threshold, noise hides it in half of the fixes."""
-    assert ambiguous_share(np.array(AMBIGUITY_COST)) == pytest.approx(0.5, abs=1e-9)
+def test_the_kernel_chooses_the_uav_that_the_general_formulas_rank_first():
+    assert RIVAL_COST == AMBIGUITY_COST
+    rng = np.random.default_rng(1)
+    situation = Situation.of(square(places("u", rng.uniform([0, 0, 1], [600, 600, 20], (400, 3))), TABLE))
+    uav_m, sizes, shares = rng.uniform([0, 0, 60], [600, 600, 120], (6, 3)).T, [], []
+    for uav in range(6):
+        fix = situation.stations_beside_one_uav().joined(situation.one_uav_each(uav_m, np.full(400, uav)))
+        evidence = second_root_evidence(situation.scenario, fix.offset_m, fix.variance_m2, situation.user_m)
+        root = np.sqrt(np.maximum(evidence, 1))
+        sizes.append(fix.bound().opt_d ** (-1 / 6))
+        shares.append(ndtr((AMBIGUITY_COST / root - root) / 2))
+    badness = np.array(sizes) * (1 + np.array(shares) / (1.001 - np.array(shares)) / 0.025)
+    chosen = choose_anchors(situation, uav_m).index[3] - 3
+    assert badness[chosen, np.arange(400)] == pytest.approx(badness.min(axis=0), rel=1e-4)
+    assert (chosen != np.argmin(sizes, axis=0)).mean() > 0.05  # Second roots matter here.
