@@ -13,6 +13,7 @@ from ilacsim.analysis.results import save_plan, save_run, temporary_run
 from ilacsim.planner.deploy import PlanLike, as_plan, with_plan
 from ilacsim.planner.plan import Plan, PlanSource
 from ilacsim.planner.random_users import with_users_drawn
+from ilacsim.scenarios.errors import notes
 from ilacsim.scenarios.hooks import Function, Hooks
 from ilacsim.scenarios.loading.load import Overrides, ScenarioLike, load_scenario
 from ilacsim.scenarios.loading.other_worlds import checked_world
@@ -114,7 +115,8 @@ def simulate(
     fading : callable, optional
         Your own small-scale channel, ``fading(time_s, user_m, anchor_m, rng)``, of which the planner is not told. It
         gets arrays of shape (links,), (links, 3) and (links, 3) and a seeded `numpy.random.Generator`, and returns
-        each link's complex gain, shape (links,) or (links, taps). A mean power of 1 keeps the link budget.
+        each link's complex gain, shape (links,) or (links, taps). A mean power of 1 keeps the link budget. It is
+        asked about ground links, and about air links once `radio.rician_k_db` is set, as it is in the field.
 
     Returns
     -------
@@ -125,6 +127,8 @@ def simulate(
         estimator=estimator, method=method, extra_loss_db=extra_loss_db, controller=controller, fading=fading
     )
     flown, given = scenario_to_fly(load_scenario(scenario, seed=seed), plan)
+    if fading and flown.radio.rician_k_db is None:
+        notes.warning("Your fading acts on ground links alone. Set radio.rician_k_db for air links to fade too.")
     return temporary_run(flown, hooks, given) if out is None else save_run(flown, Path(out), hooks, given).run
 
 

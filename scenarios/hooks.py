@@ -6,7 +6,7 @@ A scenario file never names code, so it is passed beside one.
 import re
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,15 +55,17 @@ class Hook:
         with self.to_blame():
             return self.function(*arguments)
 
-    def numbers(self, result: Any, wanted: str, kind: type = float) -> NDArray[Any]:
-        """Return a result as a fresh array of floats, or of complex numbers."""
-        try:
-            if result is not None and (kind is complex or not np.iscomplexobj(result)):
-                return np.array(result, kind)
-        except (TypeError, ValueError):
-            pass
+    def numbers(self, result: Any, wanted: str, *shapes: tuple[int, ...], kind: type = float) -> NDArray[Any]:
+        """Return a result as a fresh array of floats or of complex numbers, in one of any shapes that are given."""
         numbers = "complex numbers" if kind is complex else "real numbers"
-        raise self.refusal(f"returned {type(result).__name__}, not an array of {numbers}", f"Return {wanted}.")
+        cause = f"returned {type(result).__name__}, not an array of {numbers}"
+        with suppress(TypeError, ValueError):
+            if result is not None and (kind is complex or not np.iscomplexobj(result)):
+                array: NDArray[Any] = np.array(result, kind)
+                if not shapes or array.shape in shapes:
+                    return array
+                cause = f"returned shape {array.shape}"
+        raise self.refusal(cause, f"Return {wanted}.")
 
 
 @dataclass(frozen=True)

@@ -414,10 +414,7 @@ def _as_fixes(estimator: Hook, result: Any, count: int) -> Fixes:
     wanted = f"Fixes, or positions of shape ({count}, 3) with NaN for no fix"
     fixes = Fixes.blank(count)
     if not isinstance(result, Fixes):
-        position_m = estimator.numbers(result, wanted)
-        if position_m.shape != (count, 3):
-            raise estimator.refusal(f"returned shape {position_m.shape}", f"Return {wanted}.")
-        fixes.position_m[:] = position_m
+        fixes.position_m[:] = estimator.numbers(result, wanted, (count, 3))
         return fixes
     if np.shape(result.table) != fixes.table.shape or np.shape(result.reason) != (count,):
         cause = f"returned Fixes with a table of shape {np.shape(result.table)}, not {fixes.table.shape}"

@@ -2,8 +2,9 @@
 Its test bench does so from given SNRs, with no geometry.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,6 @@ from ilacsim.scenarios.schema.settings import SUBCARRIERS_PER_BLOCK
 from ilacsim.sim import streams
 from ilacsim.sim.radio.association import Association
 from ilacsim.sim.radio.channel import Channel
-from ilacsim.sim.radio.own_fading import OwnFading
 from ilacsim.sim.signal import samples, subframes
 from ilacsim.sim.signal.pattern import Arrivals, Pattern, pattern_of
 from ilacsim.sim.signal.receiver import FirstPathReceiver, PeakReceiver, Receiver
@@ -57,7 +57,8 @@ class Scene:
     """These users' geometry changes by more than jitter."""
     stands: Bools
     """These users are not under way. The shape is (occasions, users)."""
-    own_fading: OwnFading | None = None
+    own_fading: Callable[["Scene", Ints, Ints], Complexes] | None
+    """This gives a user's own gains of some links, by their anchors and users."""
 
     def ends_m(self, anchor: Ints, user: Ints) -> tuple[Floats, Floats]:
         """Return the users and the anchors of links, shape (3, occasions, links), with one occasion if none moves."""
@@ -103,10 +104,6 @@ def set_scene(
         channel.anchor_clock_s(keys[:stations], times_s, airborne=False),
         channel.anchor_clock_s(keys[stations:], times_s, airborne=True),
     ]
-    own_fading = None
-    if hook := state.situation.hooks.fading:
-        everyone_m, taps = state.mobility.positions_m(np.arange(len(user_keys)), times_s), len(channel.tap_delays_s)
-        own_fading = OwnFading(hook, times_s, everyone_m, user_keys, association.users, anchor_m, keys, taps)
     return Scene(
         association=association,
         occasions=occasions,
@@ -122,8 +119,33 @@ def set_scene(
         anchor_keys=keys,
         moving=moving,
         stands=state.mobility.stand(association.users, times_s),
-        own_fading=own_fading,
+        own_fading=partial(_own_gains, state, user_keys) if state.situation.hooks.fading else None,
     )
+
+
+def _own_gains(state: Snapshot, user_keys: Words, scene: Scene, anchor: Ints, user: Ints) -> Complexes:
+    """Ask a user's `fading` for the gains of links, shape (taps, times, links).
+
+    Each call is about one anchor and moment, which seed its generator, and about all of the scenario's users. So a link
+    has one gain for data and for ranging, whatever else is computed, and runs with other UAVs share their fades.
+    """
+    hook, order = state.situation.hooks.fading, np.argsort(user_keys)  # The order of the users' list changes nothing.
+    assert hook
+    everyone_m = state.mobility.positions_m(np.arange(len(order)), scene.times_s)
+    row, links = np.argsort(order)[scene.association.users[user]], len(order)
+    taps = len(propagation.delay_profile(state.truth.scenario.radio)[0])
+    wanted = f"each link's complex gain, shape ({links},), or ({links}, {taps}) for radio.multipath's taps"
+    gains = np.zeros((taps, len(scene.times_s), len(anchor)), np.complex64)
+    for number in np.unique(anchor).tolist():
+        for moment, time_s in enumerate(scene.times_s.round(6).tolist()):
+            rng = np.random.default_rng([int(scene.anchor_keys[number]), round(time_s * 1e6)])
+            ends_m = everyone_m[:, moment].T[order], np.tile(scene.anchor_m[:, moment, number], (links, 1))
+            result = hook(np.full(links, time_s), *ends_m, rng)
+            own = hook.numbers(result, wanted, (links,), (links, taps), kind=complex)
+            if not (np.abs(own) < 1e6).all():
+                raise hook.refusal("returned a gain that is not finite, or is over 120 dB", f"Return {wanted}.")
+            gains[: own.size // links, moment, anchor == number] = own.reshape(links, -1)[row[anchor == number]].T
+    return gains
 
 
 def _sending(scenario: Scenario, association: Association, occasions: Ints) -> Bools:
@@ -306,7 +328,8 @@ def _arrivals(
     air_taps = _air_taps(channel, scene, keys[air], user[air], states.mean_snr[:, air], has_direct_path, instants)
     _put_links(taps[: len(air_taps)], air, air_taps)
     if scene.own_fading:
-        taps[:] = scene.own_fading.gains(anchor, user)[:, None] * np.sqrt(states.mean_snr)
+        own = ground if radio.rician_k_db is None else slice(None)
+        taps[..., own] = scene.own_fading(scene, anchor[own], user[own])[:, None] * np.sqrt(states.mean_snr[:, own])
     if not scene.sending.all():
         taps *= scene.sending[:, anchor]
 

@@ -113,8 +113,8 @@ def sample_uplinks(believed: Situation, channel: Channel, scene: Scene, cell: In
             faded = local.gain * channel.ground_gain(keys, times_s)
             local_gain = local.gain if model.macro_cell else _shadowed_median(mean, local.gain)
             expected = propagation.fading_quantile(model.radio) * local_gain
-        if scene.own_fading:
-            faded = local.gain * np.abs(scene.own_fading.gains(anchor, link_user).sum(axis=0)) ** 2
+        if scene.own_fading and not (airborne and channel.radio.rician_k_db is None):
+            faded = local.gain * np.abs(scene.own_fading(scene, anchor, link_user).sum(axis=0)) ** 2
         for every, values in (
             (gain, faded),
             (predicted_gain, expected),

@@ -16,17 +16,12 @@ def rayleigh(time_s, user_m, anchor_m, rng):
     return rng.normal(size=(len(time_s), 2)) @ [1, 1j] / math.sqrt(2)
 
 
-def on_ground_links(fade):
-    """The paper's air links do not fade."""
-    return lambda time_s, user_m, anchor_m, rng: np.where(anchor_m[:, 2] < 31, fade(time_s, user_m, anchor_m, rng), 1)
-
-
 def failed(scenario, fading):
     return {check.name for check in ilacsim.validate(ilacsim.simulate(scenario, fading=fading)).failed}
 
 
 def test_rayleigh_fading_passes_and_the_planner_is_not_told():
-    run = ilacsim.simulate("paper", fading=on_ground_links(rayleigh))
+    run = ilacsim.simulate("paper", fading=rayleigh)
     assert ilacsim.validate(run).headlines[2].answer == "Held"
     assert run.plan.model_dump() == ilacsim.plan("paper").model_dump()
     assert list(run.hooks) == ["fading"]
@@ -41,11 +36,15 @@ def test_rayleigh_fading_passes_and_the_planner_is_not_told():
     ids=["half a decibel too weak", "Nakagami with m = 1.25 and the right power"],
 )
 def test_a_fading_that_is_nearly_rayleigh_fails(fade, check):
-    assert check in failed("paper", on_ground_links(fade))
+    assert check in failed("paper", fade)
 
 
-def test_air_links_fade_too_and_theory_expects_what_the_scenario_says():
-    assert "air_rate" in failed(case(duration_s=300), rayleigh)
+def test_air_links_fade_where_the_scenario_says_that_they_do(caplog):
+    steady, own = (ilacsim.simulate(case(duration_s=60), fading=fading).rates for fading in (None, rayleigh))
+    by_uavs = steady["server"].astype(str).str.startswith("uav")
+    assert by_uavs.any() and own["rate_bps"][by_uavs].equals(steady["rate_bps"][by_uavs])
+    assert "radio.rician_k_db" in caplog.text
+    assert "air_rate" in failed(case(duration_s=300, radio__rician_k_db=15), rayleigh)
     assert not failed(case(duration_s=300, radio__rician_k_db=-20), rayleigh)
 
 
@@ -53,8 +52,8 @@ def test_each_link_gets_its_own_gain_for_ranging_and_for_data():
     def gain(time_s, user_m, anchor_m, rng):
         return 1j * 10 ** ((time_s / 100 + user_m[:, 0] / 200 - anchor_m[:, 1] / 300) / 20)
 
-    scenario = case(duration_s=60, radio__fading=False, fleet__hover_jitter_m=0, planner__fixed_uavs=ONE_UAV)
-    steady, own = ilacsim.simulate(scenario), ilacsim.simulate(scenario, fading=gain)
+    scenario = case(duration_s=60, radio__rician_k_db=10, fleet__hover_jitter_m=0, planner__fixed_uavs=ONE_UAV)
+    steady, own = (ilacsim.simulate(scenario, fading=each) for each in (lambda time_s, *_: 1 + 0 * time_s, gain))
     east_m = {user.id: user.x_m for user in scenario.users}
     north_m = {station.id: station.y_m for station in scenario.stations} | {"uav1": 170}
     for table, anchor in (("toas", "anchor"), ("rates", "server")):
@@ -80,7 +79,7 @@ def test_taps_take_the_delays_of_the_scenario():
     def only_the_echo(time_s, user_m, anchor_m, rng):
         return np.tile([0, 1], (len(time_s), 1))
 
-    radio = {"multipath": "custom", "multipath_taps": [[0, 0], [1e-7, 0]], "nlos_variance_s2": 0}
+    radio = {"multipath": "custom", "multipath_taps": [[0, 0], [1e-7, 0]], "nlos_variance_s2": 0, "rician_k_db": 0}
     run = ilacsim.simulate(case(duration_s=30, radio=radio, planner__fixed_uavs=ONE_UAV), fading=only_the_echo)
     assert run.toas["error_m"].median() == pytest.approx(29.98, abs=0.2)
 
