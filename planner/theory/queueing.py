@@ -31,12 +31,15 @@ _LEAST_DISTURBANCE = np.array([[1.0], [0.25]])
 _CAUTIOUS_QUANTILE = 0.9
 _CAUTIOUS_FILL = 0.95
 """A quarter of an hour's mean load scatters by a few per cent, and a nearly full cell makes much of that."""
+_CAUTIOUS_CALLS = 1.12
+"""The mean connections of a small cell scatter by 4 % from one quarter of an hour to the next."""
 _HANDOVER = 0.25
 """Where a place's own shadowing leaves its cell weaker than this, a device that another cell drowns takes that one. So
 no more of the shadowing counts against the other cells' downlinks."""
 _HIGHEST_STEADY_LOAD = 0.95
 _SELDOM, _LIGHT_LOAD = 1e-9, 0.03
-"""Delays are predicted only where nobody waits for a connection, and a weak device's messages seldom meet."""
+"""Delays are predicted only where nobody waits for a connection, and where links seldom fail and a weak
+device's messages seldom meet."""
 _FADE_S, _MOST_FADES = 1.5, 4
 """A fade lasts about so long, and a message with a longer deadline is taken to average over up to so many."""
 _NEVER = -100.0
@@ -217,11 +220,11 @@ class _SampledCells:
     def waits(self, rates: LinkRates, busier: float = 1.0) -> Waits:
         """Predict the waits for connections, for people who ask for one `busier` times as often."""
         demand, traffic = self.demand, self.demand.traffic
+        linked = (rates.alone_bps > 0).mean(axis=0)
         message_s = traffic["message_bits"] / np.maximum(rates.alone_bps.mean(axis=0), 1)
-        share = connected_share(demand.radio, traffic, message_s)
-        people = traffic["people"] * (rates.alone_bps > 0).mean(axis=0)
+        share = connected_share(demand.radio, traffic, message_s, linked)
         share = busier * share / (1 + (busier - 1) * share)
-        return waits(traffic, people, share, self.rank, self.server, demand.connections)
+        return waits(traffic, linked * traffic["people"], share, self.rank, self.server, demand.connections)
 
     def disturbance(self, quantile: float | None) -> Floats:
         """Find the least fixed point of each cell's interference and downlink load, as means or as a quantile."""
@@ -385,7 +388,7 @@ def forecast(demand: Demand, server: Ints, channel: Ints, is_cautious: bool) -> 
     channel : ndarray of int, shape (cells,)
         Each cell's channel. Cells on one channel interfere.
     is_cautious : bool
-        Allows for a busier run than the mean: cells fill only to 95 %, connections are asked for so much more
+        Allows for a busier run than the mean: cells fill only to 95 %, connections are asked for 12 % more
         often, and interference is at its 90th percentile.
 
     Returns
@@ -397,7 +400,7 @@ def forecast(demand: Demand, server: Ints, channel: Ints, is_cautious: bool) -> 
     fill, rank = _CAUTIOUS_FILL if is_cautious else 1 + 1e-9, sampled.rank
     disturbance = sampled.disturbance(_CAUTIOUS_QUANTILE if is_cautious else None)
     rates, session_need, sent_bps, message_need = needs = sampled.needs(disturbance)
-    waiting, lingering = sampled.waits(rates, 1 / fill), _lingering(needs)
+    waiting, lingering = sampled.waits(rates, _CAUTIOUS_CALLS if is_cautious else 1.0), _lingering(needs)
     sessions, room = sampled.sample.sessions * (1 - waiting.of_time), fill * demand.data_share
     load = np.minimum(sessions * session_need, 1)
     cell = _in_the_cell(sampled, load[UPLINK], message_need + lingering)
@@ -422,6 +425,7 @@ def forecast(demand: Demand, server: Ints, channel: Ints, is_cautious: bool) -> 
     spare = _SpareTime(left, left - each), _SpareTime(fill - path.before_messages, path.messages)
     late = _share_past_the_deadline(traffic, rates, s_per_bit, *spare)
     is_steady = ((free < 1 - _HIGHEST_STEADY_LOAD).mean(axis=0) < 0.004) & (s_per_bit == 0)
+    is_steady &= (rates.alone_bps == 0).mean(axis=0) < _LIGHT_LOAD
     is_steady &= (waiting.of_time < _SELDOM) & (lingering < _LIGHT_LOAD * traffic["people"])
 
     load[UPLINK] += message_need

@@ -15,6 +15,8 @@ from ilacsim.sim.traffic import scheduler
 from ilacsim.sim.traffic.scheduler import DATA, KINDS, REPORT, USE, CellGroups, Earliest, State, Table, run_until
 
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+_ELSEWHERE = -2
+"""A user who has `joined` this cell finds any other to be new, and none as well."""
 
 
 def _creation_times_s(traffic: Traffic, keys: Words, duration_s: float) -> list[Floats]:
@@ -150,7 +152,9 @@ class SharedCells:
         """Put each user at a cell, or at −1 for none, with these rates and this `Coupling.power_per_share`."""
         users = self.state.users
         if self._grouped is None or (cell != users["cell"]).any():
-            users["cell"] = cell
+            # Else the calls that piled up while a cell stood in for others would keep it full for many minutes.
+            is_relieved = np.isin(cell, users["cell"][cell != users["cell"]]) & (users["waiting"] > 0)
+            users["cell"], users["joined"][is_relieved] = cell, _ELSEWHERE
             self._grouped = self._groups()
         users["link_bps"] = np.transpose([rates.alone_bps, rates.downlink_bps])
         users["need"], users["power_per_share"] = rates.session_shares(self._traffic).T, power_per_share

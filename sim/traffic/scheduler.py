@@ -121,7 +121,7 @@ def _settle(state: State, user: int, person: int, now_s: float) -> None:
     """After a change, put a person in line if they need a connection, and set when their next event is due."""
     own, home = state.people[person], state.users[user]
     is_busy = own["is_calling"] or own["messages"] > 0
-    if is_busy and own["status"] == _FREE and home["has_link"]:
+    if is_busy and own["status"] == _FREE and home["has_link"] and (own["toggle_s"] > now_s or not own["is_calling"]):
         state.line[home["first_person"] + (home["first_in_line"] + home["waiting"]) % home["people"]] = person
         home["waiting"] += 1
         own["status"], own["since_s"] = _WAITING, now_s
@@ -137,11 +137,15 @@ def _settle(state: State, user: int, person: int, now_s: float) -> None:
 
 @compiled_step
 def _set_status(state: State, user: int, person: int, status: int, now_s: float) -> None:
-    """Connect or free a person. A session that has waited ends so much later."""
+    """Connect or free a person. A session that is connected after a wait ends so much later.
+
+    One whose wait is cut short ends when it would have without the wait, or at once.
+    """
     own, home = state.people[person], state.users[user]
     if own["status"] == _WAITING and own["is_calling"]:
-        own["toggle_s"] += now_s - own["since_s"]
-        own["waited_s"] += now_s - own["since_s"]
+        waited_s = now_s - own["since_s"]
+        own["toggle_s"] = own["toggle_s"] + waited_s if status == _CONNECTED else max(own["toggle_s"], now_s)
+        own["waited_s"] += waited_s
     more = int(status == _CONNECTED) - int(own["status"] == _CONNECTED)
     own["status"] = status
     home["connected"] += more
@@ -227,7 +231,7 @@ def appear(state: State, user: int, chances: Floats, activity: float, now_s: flo
             _toggle(state, user, person, now_s)
         elif activity > 0:
             state.people[person]["toggle_s"] = now_s + _exponential(state, person, home["idle_s"])
-            _settle(state, user, person, now_s)
+        _settle(state, user, person, now_s)  # The tree is right only once everyone has been set.
 
 
 @compiled

@@ -35,6 +35,8 @@ _DOWNLINK_MOST_BITS_PER_HZ = 36_696 / 9000
 _LEAST_DOWNLINK_SNR = 10**-0.4
 """Under this SINR, not even the slowest transport block is decoded."""
 _OUT_OF_REACH = 1e15
+_DEVIATIONS_IN_HAND = 1.75
+"""A cell with so many standard deviations over its mean connections keeps hardly anyone waiting, even in a busy run."""
 IDLE_POWER = 0.1
 """A cell sends this share of its power without any data, as reference signals and broadcasts."""
 
@@ -219,20 +221,24 @@ def connection_limits(radio: Radio, is_uav: Bools) -> Floats:
     return np.where(is_uav, radio.uav_connections or np.inf, radio.station_connections or np.inf)
 
 
-def connected_share(radio: Radio, traffic: Traffic, message_s: Floats | float = 0.0) -> Floats:
+def connected_share(
+    radio: Radio, traffic: Traffic, message_s: Floats | float = 0, linked: Floats | float = 1
+) -> Floats:
     """Return the share of the time for which each person holds a connection, if nobody has to wait.
 
     They hold none if they have been idle for `radio.release_s`. Pauses are exponential, messages come at random and
-    take `message_s` each, and reports come in a steady beat.
+    take `message_s` each, and reports come in a steady beat. With a link for only a share `linked` of the time, the
+    result is a share of that time, in which all the messages go.
     """
     people, release_s = np.maximum(traffic["people"], 1), radio.release_s
     sessions_per_s = (traffic["session_bps"] > 0) / np.maximum(traffic["idle_s"], 1e-9)
-    expected = release_s * sessions_per_s + (release_s + message_s) * traffic["messages_per_s"] / people
+    messages_per_s = traffic["messages_per_s"] / people / np.maximum(linked, 1e-9)
+    expected = release_s * sessions_per_s + (release_s + message_s) * messages_per_s
     without_report = np.maximum(1 - release_s * traffic["reports_per_s"] / people, 0)
     return 1 - (1 - activity(traffic)) * np.exp(-expected) * without_report
 
 
 def connection_shares(radio: Radio, traffic: Traffic, limit: Floats | float) -> Floats:
-    """Return the share of a cell that each user's connections take, if it is to keep a standard deviation in hand."""
+    """Return the share of a cell that each user's connections take, with a reserve for how they scatter."""
     share = connected_share(radio, traffic)
-    return traffic["people"] * share / limit * (1 + np.sqrt((1 - share) / limit))
+    return traffic["people"] * share / limit * (1 + _DEVIATIONS_IN_HAND * np.sqrt((1 - share) / limit))

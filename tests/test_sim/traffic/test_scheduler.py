@@ -173,6 +173,25 @@ def test_a_higher_priority_gets_the_next_connection(idle_s):
     assert team_s == pytest.approx(3, rel=0.1) and crowd_s > 100
 
 
+def test_connections_of_people_without_sessions_are_released_on_time():
+    """Each message holds its sender's connection for 10 s, or until their next one."""
+    cells = bench([{"people": 200, "message_bits": 1.0, "messages_per_s": 1.0}], 300, release_s=10.0)
+    messages = cells.state.messages
+    for step in range(300):
+        run(cells, [1e12], step, step + 1)
+        recent = messages[(step - 9 < messages["created_s"]) & (messages["created_s"] < step + 1)]
+        assert cells.state.users["connected"][0] == len(set(recent["person"]))
+
+
+def test_calls_that_piled_up_are_given_up_when_their_cell_is_relieved():
+    """Of 200 people, 14 connections keep 14 × 9 idle and 74 calling. Of the 60 who wait, 14 would still be talking."""
+    cells = bench([{"people": 100, "session_bps": 1e3, "idle_s": 270}] * 2, 2000, uplink=[-1, -1], connections=14)
+    run(cells, [1e6] * 2, 0, 1000)
+    assert cells.state.users["calling"].sum() == pytest.approx(74, abs=30)
+    run(cells, [1e6] * 2, 1000, 1001, cell=[0, 1])
+    assert cells.state.users["calling"].sum() == pytest.approx(28, abs=12)
+
+
 def test_the_downlink_is_shared_by_its_own_needs():
     """The first two need 0.2 and 0.3 of it. The third would need 2, and gets the rest."""
     cells = bench([{"session_bps": 1e3, "downlink_bps": 6e5}] * 3, 10)
