@@ -303,7 +303,7 @@ def write_run_page(validation: Validation, path: Path, may_fork: bool) -> None:
         figures=pictures,
         measures_heights=measures_heights(run.scenario),
         asks_for_positions=asks_for_positions(run.scenario),
-        asks_for_a_rate={user.id for user in run.scenario.users if user.rate_bps},
+        asks_for_a_rate={user.id for user in run.scenario.users if user.has_sessions},
         areas=summary["service_areas"],
         lacks_extra_loss="extra_loss_db" in run.hooks,
         checks={check.name: check for check in validation.checks},
