@@ -250,7 +250,9 @@ def test_such_a_run_is_stored_and_reported_as_flown(tmp_path):
     assert validation.headlines[0].tone == "warn"
     assert "1 of its" in validation.headlines[0].detail
     assert set(run.rates.query("settled")["cause"].dropna()) <= {"", "controller", "fading"}
-    assert "controller=" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "controller=" in page and "sent them in second 0" in page
+    assert "Where each UAV hovers" not in page and "that the plan does not meet" not in page
     assert ilacsim.export(tmp_path, "geojson", origin_deg=(50, 7))
     with pytest.raises(ilacsim.InputError, match="your own controller"):
         ilacsim.export(tmp_path, "qgc", origin_deg=(50, 7), accept=["flat-ground", "endless-battery"])
@@ -307,7 +309,7 @@ def test_a_faulty_controller_is_named_and_leaves_nothing(tmp_path, controller, w
     assert not list(tmp_path.iterdir())
 
 
-def test_a_campaign_takes_a_controller_and_a_fading(tmp_path):
+def test_a_campaign_takes_a_controller_and_a_fading(tmp_path, caplog):
     def steady(time_s, user_m, anchor_m, rng):
         return np.ones(len(time_s))
 
@@ -318,5 +320,6 @@ def test_a_campaign_takes_a_controller_and_a_fading(tmp_path):
     own = statistics("own", case(TRIANGLE, duration_s=100), controller=hover, fading=steady)
     ours = statistics("ours", case(TRIANGLE, duration_s=100, planner__fixed_uavs=ONE_UAV), fading=steady)
     assert own["uav_count"] == 1
+    assert "Made with your own code" not in caplog.text
     assert math.isnan(own.get("unserved_share", math.nan))
     assert own["crlb_horizontal_m"] == pytest.approx(ours["crlb_horizontal_m"])
