@@ -22,7 +22,7 @@ from ilacsim.analysis.report.wording import asks_for_positions, measures_heights
 from ilacsim.planner.deploy import PlanLike, as_plan, with_plan
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.display import Displayed
-from ilacsim.scenarios.errors import InputError, check_format, did_you_mean, quietly
+from ilacsim.scenarios.errors import InputError, check_format, did_you_mean
 from ilacsim.scenarios.hooks import NO_HOOKS, Hook, Hooks
 from ilacsim.scenarios.loading.load import (
     Overrides,
@@ -262,8 +262,7 @@ class CampaignStore:
 
     def scenario(self, point: int) -> Scenario:
         """Return a sweep point's resolved scenario."""
-        with quietly():  # The campaign has its notes once, for all points.
-            return load_stored_scenario(self.folder / f"scenario-{point}.toml")
+        return load_stored_scenario(self.folder / f"scenario-{point}.toml")
 
     def shown(self, point: int, estimates: Mapping[str, Estimated]) -> dict[str, Estimated]:
         """Return those of a point's statistics that have a value, and mean something in its scenario."""

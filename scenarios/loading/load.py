@@ -100,8 +100,8 @@ def _load(source: ScenarioLike, changes: dict[str, Any], of_a_result: bool) -> S
     else:
         path = _find(Path(source))
         data, folder, label = {"name": path.stem} | _keys_in(path), path.parent, str(source)
-    if isinstance(data.get(_OWN_CODE), dict):
-        notes.warning("%s", own_code_note({key: str(name) for key, name in data.pop(_OWN_CODE).items()}))
+    if isinstance(data.get(_OWN_CODE), dict) and (own_code := data.pop(_OWN_CODE)) and not of_a_result:
+        notes.warning("%s", own_code_note({key: str(name) for key, name in own_code.items()}))
     if check_format(label, data.get("format", SCENARIO_FORMAT), SCENARIO_FORMAT) < SCENARIO_FORMAT:
         migrate_scenario(data, of_a_result)
     elif of_a_result and is_spelt_out(data):
