@@ -1,11 +1,10 @@
 """This module gives researchers the planner's model on arrays, for UAVs at any positions.
 
 A layout goes through `assess`, which verifies every plan. Where promises rest on the CRLB and on each user's own links
-alone, many layouts go through the same links and bounds at once, and the paper's fix through a kernel.
+alone, many layouts go through the same links, bounds and choice of a UAV at once.
 """
 
 import weakref
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -13,19 +12,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ilacsim.planner.evaluation.accuracy import Accuracy, judge_anchors
-from ilacsim.planner.evaluation.service import assess, is_safe, missed_accuracies
-from ilacsim.planner.evaluation.situation import ACCURACY, RATE, REQUIREMENTS, Anchors, Situation, accuracy_shortfall
+from ilacsim.planner.evaluation.service import assess, is_safe
+from ilacsim.planner.evaluation.situation import ACCURACY, RATE, REQUIREMENTS, Anchors, Situation
 from ilacsim.planner.plan import Plan
 from ilacsim.planner.random_users import with_users_drawn
 from ilacsim.planner.theory.four_anchors import best_fourth_anchors
-from ilacsim.scenarios.arrays import Bools, Floats, checked_array
+from ilacsim.scenarios.arrays import Bools, Floats, Ints, checked_array
 from ilacsim.scenarios.hooks import Function, Hooks
 from ilacsim.scenarios.loading.load import ScenarioLike, load_scenario
 from ilacsim.scenarios.loading.terrain_window import missing_terrain
 from ilacsim.scenarios.model.radio.link_model import MeanLinks
 from ilacsim.scenarios.schema.other_worlds import as_believed
 from ilacsim.scenarios.schema.scenario import Scenario
-from ilacsim.scenarios.schema.settings import FixedUav
 
 _LINKS_AT_ONCE = 50_000
 """The arrays of so many links stay in the processor's cache."""
@@ -83,45 +81,39 @@ class Evaluation:
         self._uav_m = _lifted_m(situation, uav_m if uav_m.ndim == 3 else uav_m[None])
         _, layouts, uavs = self._uav_m.shape
         shape = layouts, len(self.users)
-        attained, met, self._chosen = np.empty((4, *shape)), np.empty(shape, bool), np.zeros(shape, int)
+        self._attained, self._chosen = np.empty((4, *shape)), np.zeros(shape, int)
         if _goes_in_arrays(situation, uavs):
             step = _LINKS_AT_ONCE // (uavs * len(self.users) + 1) + 1
-            for part in (slice(first, first + step) for first in range(0, layouts, step)):
-                met[part] = self._find_in_arrays(part, attained[:, part])
+            for first in range(0, layouts, step):
+                self._find_in_arrays(slice(first, first + step))
         else:
-            fim = np.empty((*shape, 3, 3))
+            fim, met = np.empty((*shape, 3, 3)), np.empty(shape, bool)
             for layout in range(layouts):
                 powered = situation.with_uav_powers(own_m := self._uav_m[:, layout].copy(), own_w)
                 service = assess(powered, own_m)
-                attained[:, layout] = service.rate_bps, *service.accuracy.expected
+                self._attained[:, layout] = service.rate_bps, *service.accuracy.expected
                 fim[layout], met[layout] = service.accuracy.bound.information.T, is_safe(powered, own_m, service)
-            self.fim = fim[self._shown]
-        self.rate_bps, self.opt_d, self.horizontal_rmse_m, self.vertical_rmse_m = attained[:, self._shown]
-        self.met = met[self._shown]
+            self.fim, self.met = fim[self._shown], met[self._shown]
+        values = self._attained[:, self._shown].copy()  # `met` must not follow a change that their owner makes.
+        self.rate_bps, self.opt_d, self.horizontal_rmse_m, self.vertical_rmse_m = values
 
-    def _find_in_arrays(self, part: slice, attained: Floats) -> Bools:
-        """Fill in what some layouts attain, in the order of the requirements, and return who is served."""
+    def _find_in_arrays(self, part: slice) -> None:
         situation, links, uav_m = self._situation, self._situation.links, self._uav_m[:, part].copy()
         air = links.model.air(situation.user_m[:, None, None], uav_m[..., None], situation.indoor)
         gain = np.maximum(links.planned_air_gain(air).max(axis=1), situation.ground_gains.max(axis=0, initial=0))
-        attained[RATE] = situation.rate_at_bps(gain)
         if situation.papers_fixes is None:
-            accuracy = self._judged(part)
-            attained[ACCURACY] = accuracy.expected.reshape(3, *gain.shape)
-            missed = missed_accuracies(accuracy).reshape(3, *gain.shape)
+            layout, user = np.indices(gain.shape).reshape(2, -1)
+            accuracy = self._judged(part.start + layout, user).expected.reshape(3, *gain.shape)
         else:
             variance_m2 = links.air_ranging(air, links.uav_power_w(self._own_w)[:, None]).variance_m2
-            attained[ACCURACY], self._chosen[part] = best_fourth_anchors(situation.papers_fixes, uav_m, variance_m2)
-            missed = accuracy_shortfall(situation.needs[ACCURACY, None], attained[ACCURACY]) > 1
-        return ~(missed.any(axis=0) | (attained[RATE] < situation.needs[RATE]))
+            accuracy, self._chosen[part] = best_fourth_anchors(situation.papers_fixes, uav_m, variance_m2)
+        self._attained[RATE, part], self._attained[ACCURACY, part] = situation.rate_at_bps(gain), accuracy
 
-    def _judged(self, part: slice) -> Accuracy:
-        """Judge every user's fix in some layouts, as those of so many more users."""
-        situation, chosen = self._situation, self._chosen[part]
-        layout, user = np.indices(chosen.shape).reshape(2, -1)
-        every_uav = np.indices((len(self._own_w), chosen.size))[0]
-        uav = chosen.reshape(1, -1) if situation.anchor_mode == "one-uav" else every_uav
-        users, uav_m = situation.with_users(user), self._uav_m[:, part][:, layout, uav]
+    def _judged(self, layout: Ints, user: Ints) -> Accuracy:
+        """Judge the fixes of these pairs of a layout and a user."""
+        situation, every_uav = self._situation, np.indices((len(self._own_w), len(user)))[0]
+        uav = self._chosen[None, layout, user] if situation.anchor_mode == "one-uav" else every_uav
+        users, uav_m = situation.with_users(user), self._uav_m[:, layout, uav]
         ranging = users.links.uav_ranging(users.user_m[:, None], uav_m, users.indoor, own_w=self._own_w[uav])
         uavs = Anchors(uav, uav_m - users.user_m[:, None], ranging.variance_m2)
         return judge_anchors(users, situation.stations_beside_one_uav().of_users(user).joined(uavs), len(uav))
@@ -129,7 +121,18 @@ class Evaluation:
     @cached_property
     def fim(self) -> Floats:
         """Return the Fisher information of each fix."""
-        return self._judged(slice(None)).bound.information.T.reshape(*self._chosen.shape, 3, 3)[self._shown]
+        bound = self._judged(*np.indices(self._chosen.shape).reshape(2, -1)).bound
+        return bound.information.T.reshape(*self._chosen.shape, 3, 3)[self._shown]
+
+    @cached_property
+    def met(self) -> Bools:
+        """Return whether each user gets all that they ask for."""
+        situation, attained = self._situation, self._attained
+        met = ~(attained[RATE] < situation.needs[RATE]) & (situation.worst_shortfall(attained[ACCURACY]) <= 1)
+        if situation.anchor_mode == "all":
+            layout, user = np.nonzero(met & situation.needs_accuracy)
+            met[layout, user] = self._judged(layout, user).trustworthy
+        return met[self._shown]
 
     @cached_property
     def _links(self) -> tuple[MeanLinks, MeanLinks]:
@@ -200,9 +203,7 @@ def evaluate(
     """
     loaded = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     situation = _situation_of(loaded, extra_loss_db)
-    given: Sequence[FixedUav] = loaded.planner.fixed_uavs or ()
-    if isinstance(uav_m, Plan):
-        given, uav_m = uav_m.uavs, uav_m.uav_m.T
+    given, uav_m = (uav_m.uavs, uav_m.uav_m.T) if isinstance(uav_m, Plan) else (loaded.planner.fixed_uavs or (), uav_m)
     position_m = checked_array(uav_m, "uav_m", ("uavs", 3), ("layouts", "uavs", 3))
     if user_m is not None:
         point_m = _lifted_m(situation, checked_array(user_m, "user_m", ("users", 3)))

@@ -13,6 +13,7 @@ from ilacsim.analysis.report.style import BLUE, GREY, INK, ORANGE, RED, StyledFi
 from ilacsim.analysis.report.terrain import draw_raster
 from ilacsim.analysis.reproduce.setting import WIDE, Study, paper_scenario, station_geometry
 from ilacsim.analysis.validation.fixes import AXES
+from ilacsim.planner.evaluate import evaluate
 from ilacsim.planner.search.candidates import candidate_positions_m
 from ilacsim.planner.theory.bounds import Bound
 from ilacsim.planner.theory.links import LinkBudget
@@ -94,12 +95,10 @@ def variance_against_nlos() -> Study:
 
 def conflict() -> Study:
     """Redraw Fig. 3b. The paper gives only the user's x; the rest is our choice."""
-    scenario = paper_scenario(WIDE)
-    links, user_m = LinkBudget.of(scenario), np.array([50.0, 50.0, 10.0])
-    x_m = np.arange(0.0, 151)
-    uav_m = np.array([x_m, np.full_like(x_m, 50), np.full_like(x_m, 100)])
-    rate_bps = links.air_rate_bps(user_m[:, None], uav_m)
-    opt_d = _bound(scenario, user_m, uav_m, links.uav_ranging(user_m[:, None], uav_m).variance_m2).opt_d
+    user_m, x_m = (50, 50, 10), np.arange(0.0, 151)
+    scenario = paper_scenario(WIDE, stations__serves=False)
+    found = evaluate(scenario, [[(east_m, 50, 100)] for east_m in x_m], [user_m])
+    rate_bps, opt_d = found.rate_bps[:, 0], found.opt_d[:, 0]
     figure, (rate_axes, accuracy_axes) = panels(2, 1, width_in=7, height_in=2.2, sharex=True)
     for axes, values, name in ((rate_axes, rate_bps / 1e6, "rate (Mbit/s)"), (accuracy_axes, opt_d, "opt-D (m⁻⁶)")):
         axes.plot(x_m, values, c=BLUE)

@@ -242,7 +242,6 @@ class OwnController(ControlRoom):
         self.orders = self.refused = 0
         self._own_env = simpy.Environment()
         self._awaited: dict[Uav, simpy.Event] = {}
-        self._answers: list[tuple[simpy.Event, bool]] = []
         self._orders_now: Counter[Uav] = Counter()
         self._last_reason: dict[Uav, str | None] = {}
 
@@ -276,7 +275,8 @@ class OwnController(ControlRoom):
 
     def _answer(self, uav: Uav, has_arrived: bool) -> None:
         if event := self._awaited.pop(uav, None):
-            self._answers.append((event, has_arrived))
+            when_caught_up = self._own_env.timeout(self.env.now - self._own_env.now)
+            when_caught_up.callbacks.append(lambda _: event.succeed(has_arrived))
             if not self._woken.triggered:
                 self._woken.succeed()
 
@@ -285,9 +285,6 @@ class OwnController(ControlRoom):
         if self.env.now > self._own_env.now:
             self._orders_now.clear()
             self._own_env.run(until=self.env.now)
-        while self._answers:
-            event, has_arrived = self._answers.pop(0)
-            event.succeed(has_arrived)
         while self._own_env.peek() <= self.env.now:
             self._own_env.step()
 
