@@ -182,7 +182,7 @@ class Constraints:
         wanted = self._scan(law, position_m, site_loss, _NOTHING) <= up_to if up_to < math.inf else None
         for_accuracy = not (self.table["needed_gain"] > 0).all()
         terrain = model.terrain.survey(*ends_m, model.wavelength_m, wanted, with_excess=for_accuracy)
-        doubt_m2 = _NOTHING
+        doubt_m2: Floats = _NOTHING
         if for_accuracy or model.radio.rician_k_db is not None or model.terrain.has_buildings:
             doubt_m2 = terrain.map_variance_m2()
         return self._scan(law, position_m, own_loss * terrain.loss, doubt_m2)

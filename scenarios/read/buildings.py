@@ -5,6 +5,7 @@ A cell is as high as the highest building that touches it, so that none is lost,
 
 import math
 import re
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -49,7 +50,7 @@ def _largest(frame: Frame, key: str, tag: str, unit_m: float) -> Floats:
     if key not in frame and "other_tags" in frame.columns:  # GDAL puts most of an OpenStreetMap file's tags there.
         cells = [" ".join(re.findall(f'"{tag}"=>"([^"]*)', tags)) for tags in frame.table["other_tags"]]
     for row, cell in enumerate(cells):
-        for number, feet in _LENGTH.findall(cell.lower()):
+        for number, feet in _LENGTH.findall(unicodedata.normalize("NFKC", cell).lower()):
             largest_m[row] = max(largest_m[row], float(number.replace(",", ".")) * (_UNITS_M["ft"] if feet else unit_m))
     return largest_m
 

@@ -57,7 +57,8 @@ class Hints(NamedTuple):
     post_m: Floats
     """The map is read for anchors at their posts, which do not wander. The shape is (fixes, anchors, 3)."""
     indoor_share: float = 0.0
-    """This share of the people is expected in buildings."""
+    roof_share: float = 0.0
+    """These shares of the people are expected in buildings, and on them."""
 
     @property
     def likelihood(self) -> Floats:
@@ -363,7 +364,7 @@ class EstimatorInput:
         How much of that third part lasts only for `radio.lasting_s`, in m².
     hints : Hints or None
         With buildings: `loss_db`, by which each link is weaker than it would be in sight, shape (fixes, anchors); the
-        anchors' `post_m`; and the people's `indoor_share`. No late path has then been taken off the ranges.
+        anchors' `post_m`; and the people's `indoor_share` and `roof_share`. The ranges keep their late paths.
     """
 
     anchor_m: Floats

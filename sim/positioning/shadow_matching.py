@@ -44,6 +44,7 @@ class _Streets(NamedTuple):
 
     roofs: Roofs
     ground: Surface
+    """People stand on this: the bare ground, or else the ground with the roofs."""
     shadows: Words
     height_m: float
     indoor_share: float
@@ -85,7 +86,7 @@ def _read_the_map(streets: _Streets, links: Any, place_m: Floats, weight: Floats
     for number in range(len(links)):
         link = links[number]
         post_m, deviation_m = (link["post_m"][0], link["post_m"][1], link["post_m"][2]), math.sqrt(link["variance_m2"])
-        key = link_key(post_m, post_m, streets.height_m)
+        key = link_key(post_m, (streets.height_m, 1.0 * streets.ground.elevation_m.size, streets.ground.per_m), 0.0)
         east_m, north_m, up_m = link["anchor_m"][0], link["anchor_m"][1], link["anchor_m"][2]
         for place in range(len(weight)):
             x_m, y_m = place_m[0, place], place_m[1, place]
@@ -139,7 +140,7 @@ def _weigh(streets: _Streets, every_link: Any, place_m: Floats, weights: Floats)
 
 
 def _moments(streets: _Streets, links: Any, prior_m: Floats, prior_error_m: float) -> Floats:
-    """Return each posterior's means of the products of east, north and 1, shape (fixes, 3, 3), about its prior."""
+    """Return each posterior's sums of the products of east, north and 1, shape (fixes, 3, 3), about its prior."""
     step_m = 2.0 ** round(math.log2(prior_error_m / _PLACES_PER_ERROR))
     steps = math.ceil(_PRIOR_ERRORS * prior_error_m / step_m)
     lattice = np.mgrid[-steps : steps + 1, -steps : steps + 1][::-1].reshape(2, -1)
@@ -157,7 +158,7 @@ def _moments(streets: _Streets, links: Any, prior_m: Floats, prior_error_m: floa
         sums[rows] += terms * weights[:, None] @ terms.mT + np.multiply.outer(weights.sum(axis=1), step_m**2 * _SQUARE)
         quarters_m = np.take_along_axis(away_m[coarse], split[:, None], axis=2)[..., None] + step_m * _QUARTERS
         rows, step_m, away_m = rows[coarse], step_m / 2, quarters_m.reshape(-1, 2, 4 * _SPLIT)
-    return sums / sums[:, 2:, 2:]
+    return sums
 
 
 def match_shadows(
@@ -183,10 +184,16 @@ def match_shadows(
     found = np.flatnonzero(fixes.reason == OK)
     found = found[np.lexsort(ranges.prior_m[found].T)]  # Neighbours read the same shadows.
     for rows in np.array_split(found, len(found) // _FIXES_AT_ONCE + 1):
-        moments = _moments(streets, links[rows], ranges.prior_m[rows], prior_error_m)
-        mean_m = ranges.prior_m[rows] + moments[:, 2, :2]
-        fixes.position_m[rows] = town.lifted_m(np.insert(mean_m, 2, height_m, axis=1).T).T
-        covariance_m2 = moments - moments[:, 2:] * moments[..., 2:] + np.diag([0, 0, height_error_m**2])
+        given, above = (links[rows], ranges.prior_m[rows], prior_error_m), np.zeros((len(rows), 3, 3))
+        if hints.roof_share:
+            above = hints.roof_share * _moments(streets._replace(ground=town.roofs.surface), *given)
+        sums = above + max(1 - hints.roof_share, WRONG_SHARE) * _moments(streets, *given)
+        moments, on_a_roof = sums / sums[:, 2:, 2:], above[:, 2, 2] / sums[:, 2, 2]
+        east_m, north_m = (ranges.prior_m[rows] + moments[:, 2, :2]).T
+        roof_m = town.building_m(east_m, north_m)
+        fixes.position_m[rows] = town.lifted_m(np.array([east_m, north_m, height_m + on_a_roof * roof_m])).T
+        covariance_m2 = moments - moments[:, 2:] * moments[..., 2:]
+        covariance_m2[:, 2, 2] = height_error_m**2 + on_a_roof * (1 - on_a_roof) * roof_m**2
         for row, column in zip(*np.triu_indices(3), strict=True):
             fixes.column("xyz"[row] + "xyz"[column])[rows] = covariance_m2[:, row, column]
     return fixes

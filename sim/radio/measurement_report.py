@@ -45,8 +45,8 @@ class Declared(NamedTuple):
     indoor: Ints
     lasting_m2: Floats
     """Each measured anchor's position error and clock offset give this variance, shape (slots, users)."""
-    indoor_share: float = 0.0
-    """This share of all the scenario's users is behind walls."""
+    everyone_m: Floats
+    """Of these positions of all the users, an estimator is told only how many are in buildings and on them."""
 
 
 class _Expected(NamedTuple):
@@ -99,7 +99,9 @@ def _among_buildings(scenario: Scenario, declared: Declared, scene: Scene, toas:
     in_sight, blocked = np.moveaxis(Hints(loss_db[:, ~ground], post_m).likelihood.sum(axis=-2), -1, 0)
     expected = _Expected(*_multipath(scenario, toas, ground, in_sight / (in_sight + blocked)), np.zeros((1, 1, 1)))
     loss_db, post_m = np.concatenate(loss_db.swapaxes(1, 2)), np.concatenate(post_m.transpose(1, 3, 2, 0))
-    return expected, Hints(loss_db, post_m, declared.indoor_share)
+    east_m, north_m, height_m = model.terrain.lowered_m(declared.everyone_m)
+    roof_m, indoors = model.terrain.building_m(east_m, north_m), model.terrain.is_indoors(declared.everyone_m)
+    return expected, Hints(loss_db, post_m, float(indoors.mean()), float(np.mean((roof_m > 0) & (height_m >= roof_m))))
 
 
 def _expected_errors(scenario: Scenario, declared: Declared, scene: Scene, toas: Toas) -> _Expected:

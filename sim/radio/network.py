@@ -233,9 +233,8 @@ class Network:
         user_ids = np.array([situation.user_ids[user] for user in association.users], object)
         scene = set_scene(state, self._channel, association, self._user_keys, occasions)
         toas = measure(situation.scenario, self._channel, scene, self._patterns, self._receiver)
-        model, indoor = situation.links.model, situation.indoor
-        indoor_share = float(np.mean(model.walls_at(situation.user_m, indoor) > 0))
-        declared = Declared(model, indoor[association.users], lasting_m2(situation, association), indoor_share)
+        indoor = situation.indoor[association.users]
+        declared = Declared(situation.links.model, indoor, lasting_m2(situation, association), situation.user_m)
         given = estimator_input(situation.scenario, declared, scene, toas, user_ids, anchor_ids)
         return scene, toas, given, estimate(given, situation.hooks.estimator)
 

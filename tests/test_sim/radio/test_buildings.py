@@ -150,6 +150,16 @@ def test_promises_among_buildings_are_kept_and_are_not_empty(town, flown):
     assert not ilacsim.evaluate(case(town, users__horizontal_rmse_m=None, users__vertical_rmse_m=1.9), RING_M).met.any()
 
 
+def test_people_on_roofs_are_found_there(tmp_path):
+    footprints, heights_m = random_town(np.random.default_rng(7))
+    heights_m = np.minimum(heights_m, 40)
+    users_m = np.column_stack([shapely.get_coordinates(shapely.point_on_surface(footprints)), heights_m + 1.5])[::3]
+    keys = {"planner__fixed_uavs": places("uav", RING_M), "positioning__period_s": 20.48, "duration_s": 300}
+    run = ilacsim.simulate(among(tmp_path, footprints, heights_m, users_m, users__horizontal_rmse_m=20, **keys))
+    fixes = run.fixes[run.fixes.settled]
+    assert errors_m(run).quantile(0.8) < 10 and (fixes.z_m - fixes.true_z_m).abs().median() < 2
+
+
 def test_a_uav_is_put_where_it_looks_down_the_street(tmp_path):
     """Two people stand 300 m apart in a street that is 12 m wide and 30 m deep, and runs to the north-east."""
     sides = [affinity.rotate(shapely.box(-400, y_m, 400, y_m + 40), 45, (0, 0)) for y_m in (-46, 6)]
