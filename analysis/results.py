@@ -39,7 +39,8 @@ def _record(scenario: Scenario, folder: Path, hooks: Hooks, given: Plan | None, 
     with meanwhile(kernel_loaders(scenario) if may_fork else {}, may_fork):  # This shortens only a first run.
         plan = first_plan(scenario, hooks)
     duration_s = scenario.duration_s
-    record_run(scenario, folder, [lambda batch: progress("Flying", batch.scene.times_s[-1] / duration_s)], hooks, plan)
+    listeners = [lambda batch: progress("Flying", batch.scene.times_s[-1] / duration_s)]
+    record_run(scenario, folder, listeners, hooks, plan, also_without_uavs=True)
     if given and given.users:
         (folder / GIVEN_PLAN).write_text(given.to_json(), encoding="utf-8")
 

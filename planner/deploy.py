@@ -21,7 +21,18 @@ from ilacsim.planner.evaluation.scan import Constraints, drift_margins_m
 from ilacsim.planner.evaluation.service import NO_LOSS, Service, assess, breaches
 from ilacsim.planner.evaluation.situation import OPT_D, RATE, REQUIREMENTS, Situation
 from ilacsim.planner.evaluation.unserved import UnservedCause
-from ilacsim.planner.plan import PROMISES, AreaPlan, Binding, Plan, PlannedUav, Safeguard, Unserved, UserPlan, load_plan
+from ilacsim.planner.plan import (
+    PROMISES,
+    AreaPlan,
+    Binding,
+    ExpectedShare,
+    Plan,
+    PlannedUav,
+    Safeguard,
+    Unserved,
+    UserPlan,
+    load_plan,
+)
 from ilacsim.planner.plan_parts import (
     BackhaulPaths,
     cell_plans,
@@ -215,6 +226,9 @@ def describe(
             for index, (uav, uplink) in enumerate(zip(uavs, uplinks.of_uavs(), strict=True))
         ]
     served_by_uavs, smaller_fleets = of_smaller_fleets(situation, uav_m, service, placement.smaller_m)
+    wider_m, with_more_uavs = placement.wider_m, None
+    if wider_m is not None and (share := assess(situation, wider_m).share or 0) > (service.share or 0):
+        with_more_uavs = ExpectedShare(uavs=wider_m.shape[1], share=share)
     hooks = replace(situation.hooks, estimator=None, fading=None).names()
     return Plan(
         scenario=scenario.name,
@@ -229,6 +243,8 @@ def describe(
         served_by_uavs=() if given else served_by_uavs,
         smaller_fleets=smaller_fleets,
         given_fleets=tuple(of_given_fleets(situation, placement.uav_m, placement.larger_m)),
+        served_share=service.share,
+        with_more_uavs=with_more_uavs,
         cut_short=placement.cut_short,
         hooks=hooks,
         notes=tuple(_notes(situation, placement, hooks)),
@@ -267,6 +283,8 @@ def _notes(situation: Situation, placement: Placement, hooks: dict[str, str]) ->
         yield own_code_note(hooks)
     if situation.anchor_mode != settings.anchors:
         yield 'Fewer than three stations are anchors, so users measure every anchor (anchors = "all").'
+    if settings.served_share and not situation.scenario.served_share:
+        yield "A safeguard is a promise to each user, so planner.served_share is set aside."
     if placement.cut_short:
         yield (
             f"The time limit of {settings.time_limit_s:g} s stopped the search or the proof, "
@@ -327,6 +345,7 @@ def _user_plans(situation: Situation, service: Service, uav_m: Floats, anchor_id
             **{name: number_or_none(service.accuracy.promised[row, user]) for row, name in enumerate(promises)},
             caveat=caveats[user].reason if user in caveats else None,
             rate_caveat=rate_caveats.get(user),
+            chance=round(service.chance[user], 4) if service.chance is not None and situation.is_pooled[user] else None,
             **predicted_shares(situation, service, user),
         )
 
@@ -341,7 +360,13 @@ def _why_unmet(situation: Situation, service: Service, placement: Placement, giv
         lacks_path = (situation.with_free_backhaul().rates_bps(uav_m) >= situation.needs[RATE]).any(axis=0)
     is_the_papers = situation.scenario.planner.regions == "paper" and situation.anchor_mode == "one-uav"
 
+    is_tolerated = service.tolerates_a_miss
+
     def why(user: int, requirement: int) -> OutOfReach:
+        if is_tolerated[user]:
+            return OutOfReach(UnservedCause.SHARE)
+        if too_small and situation.is_pooled[user]:
+            return too_small
         if requirement != RATE and service.accuracy.shortfall[requirement - OPT_D, user] <= 1:
             return OutOfReach(caveats.get(user, UnservedCause.CURVED))
         if requirement == RATE and lacks_path[user]:
@@ -386,6 +411,7 @@ def _unserved(
     for (user, requirement), why in reasons.items():
         name, reason = situation.user_ids[user], why.cause.reason.format(**why.details)
         miss = partial(Unserved, user=name, cause=why.cause, details=why.details, reason=reason)
+        miss = partial(miss, is_tolerated=service.tolerates_a_miss[user])
         if requirement == RATE and is_late[user]:
             yield miss(requirement="deadline_s", required=situation.traffic["deadline_s"][user])
             if not is_short[user]:
@@ -404,8 +430,8 @@ def _bindings(situation: Situation, service: Service, uav_m: Floats) -> Iterator
     first_uav = len(situation.station_ids)
     accuracy = service.accuracy
     tightest = OPT_D + accuracy.shortfall.argmax(axis=0)
-    accurate = situation.needs_accuracy & ~service.unmet[OPT_D:].any(axis=0)
-    rated = np.isfinite(situation.needs[RATE]) & ~service.unmet[RATE]
+    accurate = situation.needs_accuracy & ~service.unmet[OPT_D:].any(axis=0) & ~situation.is_pooled
+    rated = np.isfinite(situation.needs[RATE]) & ~service.unmet[RATE] & ~situation.is_pooled
     if not situation.scenario.radio.shared:
         rated &= situation.needs[RATE] > situation.station_rates_bps().max(axis=0, initial=0)
     rates = Constraints.of_rate(situation)

@@ -10,12 +10,13 @@ from operator import itemgetter
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
 from threadpoolctl import threadpool_limits
 
+from ilacsim.planner.cover.effort import Effort
 from ilacsim.planner.deploy import UavsToHold, plan_without_costs
-from ilacsim.planner.evaluation.accuracy import Accuracy, judge_in_layout
-from ilacsim.planner.evaluation.assignment import TOLERANCE_USED, Cells
+from ilacsim.planner.evaluation import chances
+from ilacsim.planner.evaluation.accuracy import judge_in_layout
+from ilacsim.planner.evaluation.assignment import Cells
 from ilacsim.planner.evaluation.service import (
     accuracies_after_a_loss,
     assess,
@@ -23,16 +24,19 @@ from ilacsim.planner.evaluation.service import (
     choose_servers,
     uplinks_after_each_loss,
 )
-from ilacsim.planner.evaluation.situation import ACCURACY, HORIZONTAL, OPT_D, RATE, REQUIREMENTS, Situation, WorldPair
-from ilacsim.planner.plan import AS_PLANNED, Plan, Risk, WithAllAnchors
+from ilacsim.planner.evaluation.situation import ACCURACY, HORIZONTAL, OPT_D, REQUIREMENTS, Situation, WorldPair
+from ilacsim.planner.plan import AS_PLANNED, ExpectedShare, Plan, Risk, WithAllAnchors
 from ilacsim.planner.random_users import with_users_drawn
-from ilacsim.scenarios.arrays import Floats, map_in_order
+from ilacsim.planner.search.candidates import candidate_positions_m
+from ilacsim.planner.search.placement import fewest_uavs
+from ilacsim.planner.search.problem import PlacementProblem
+from ilacsim.scenarios.arrays import Bools, Floats, map_in_order
 from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
 from ilacsim.scenarios.loading.plausible_worlds import WIND, Plausible, plausible_worlds
-from ilacsim.scenarios.model.radio.rates import gain_for_rate
 from ilacsim.scenarios.model.radio.sharing import BASE_ID, NO_PATH
 from ilacsim.scenarios.schema.other_worlds import as_believed
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
+from ilacsim.scenarios.schema.settings import usual_accuracy_m
 
 WITHOUT, WITH = range(2)
 _LINKS_PER_PIECE = 200_000
@@ -123,15 +127,9 @@ def rates_on_flat_ground_bps(scenario: Scenario, plan: Plan, hooks: Hooks, grid:
     return np.reshape(rates_bps, (2, rows, columns))
 
 
+_EFFORT_OF_AN_ASIDE = 0.05
 _USERS_JUDGED = 48
 """In a crowd, the accuracy of so many users stands for that of all."""
-_LEAST_SPREAD = 0.08
-"""The logarithm of a run's RMSE or gain scatters by this much, even without shadowing."""
-_SHADOWING_SPREAD = 1.4
-"""Shadowing scatters a gain by this many nepers, or 6 dB."""
-_LOAD_SPREAD = 0.5
-_FAILURES_TOLERATED = 2.0
-"""A run tolerates twice the failed fixes that a promise does."""
 
 
 def loss_of(node: str) -> str:
@@ -156,57 +154,37 @@ def nodes_in_use(plan: Plan) -> list[str]:
     return [*sorted(used.keys() - set(uavs)), *uavs]
 
 
-def _rate_chance(situation: Situation, gains: Floats) -> Floats:
-    """Return each user's chance of their rate, from the median gains of shape (cells, users)."""
-    scenario = situation.scenario
-    places_differ = scenario.radio.ground_model != "paper" or scenario.air_links_vary_by_place
-    margin = gains.max(axis=0, initial=0) / gain_for_rate(scenario.radio, situation.needs[RATE], situation.traffic)
-    chance = ndtr(np.log(margin + 1e-30) / (_SHADOWING_SPREAD if places_differ else _LEAST_SPREAD / 10))
-    return np.where(np.isfinite(situation.needs[RATE]), chance, 1.0)
-
-
-def _load_chance(miss: Floats) -> Floats:
-    return ndtr(-np.log(TOLERANCE_USED * miss.max(axis=0) + 1e-30) / _LOAD_SPREAD)
-
-
-def _accuracy_chance(accuracy: Accuracy) -> Floats:
-    """Return the share of the shadowing's realisations in which a run would measure a small enough RMSE."""
-    situation = accuracy.situation
-    shortfall = situation.worst_shortfall(accuracy.expected)
-    chance = ndtr(-np.log(shortfall[:, None] * accuracy.by_place) / 2 / _LEAST_SPREAD).mean(axis=1)
-    if accuracy.by_place.shape[1] == 1:  # Or else fixes fail at some places, and those are counted.
-        chance *= accuracy.failures <= _FAILURES_TOLERATED
-    return np.where(situation.needs_accuracy, np.nan_to_num(chance), 1.0)
-
-
 class _Forecast:
-    """A forecast judges one plan in one world, with each link at its median shadowing."""
+    """A forecast judges one plan in one world, in which each user counts with their chance."""
 
     def __init__(self, situation: Situation, plan: Plan, uav_m: Floats) -> None:
-        self._situation = situation = replace(situation, links=replace(situation.links, share_of_places=0.5))
+        links, everyone = replace(situation.links, share_of_places=0.5), np.ones_like(situation.is_pooled)
+        self._situation = situation = replace(situation, links=links, is_pooled=everyone)
         self._uav_m, self._node_ids = uav_m, [*situation.station_ids, *(uav.id for uav in plan.uavs)]
-        self._gains = situation.usable_gains(uav_m)
+        self._failures = chances.cell_failures(situation, uav_m)
         self._servers = choose_servers(situation, uav_m, planned_cells(plan, situation, self._node_ids))
         users = len(situation.user_ids)
         self._judged = np.unique(np.linspace(0, users - 1, _USERS_JUDGED).astype(int))
         sample = situation.with_users(self._judged)
         self._accuracy = judge_in_layout(sample, choose_anchors(sample, uav_m), uav_m)
 
-    def _served(self, gains: Floats, miss: Floats, is_located: Floats) -> float:
-        has_rate = _rate_chance(self._situation, gains) * _load_chance(miss)
+    def _served(self, has_path: Bools, miss: Floats, is_located: Floats) -> float:
+        has_link = chances.link_chance(self._situation, chances.all_fail(self._failures, has_path))
+        has_rate = has_link * chances.load_chance(miss)
         return float(has_rate.sum() * np.average(is_located, weights=has_rate[self._judged] + 1e-12))
 
     def served(self) -> float:
         """Return the expected number of served users."""
-        return self._served(self._gains, self._servers.load_miss, _accuracy_chance(self._accuracy))
+        has_path = self._situation.has_path(self._uav_m)
+        return self._served(has_path, self._servers.load_miss, chances.accuracy_chance(self._accuracy))
 
     def _located_without_each_node(self) -> Floats:
         """Return each judged user's chance of their accuracy without each node, shape (nodes, users)."""
         accuracy = self._accuracy
-        chance = np.tile(_accuracy_chance(accuracy), (len(self._node_ids), 1))
+        chance = np.tile(chances.accuracy_chance(accuracy), (len(self._node_ids), 1))
         for lost, left in accuracies_after_a_loss(accuracy.situation, accuracy.anchors, self._uav_m.shape[1]):
             is_lost = np.arange(len(chance))[:, None] == lost
-            chance = np.where(is_lost, _accuracy_chance(left), chance)
+            chance = np.where(is_lost, chances.accuracy_chance(left), chance)
         return chance
 
     def served_without(self) -> Iterator[tuple[str, float]]:
@@ -215,7 +193,7 @@ class _Forecast:
         misses = self._servers.load_misses_after_each_loss(self._situation, self._uav_m)
         for node, uplink in enumerate(uplinks_after_each_loss(self._situation, self._uav_m)):
             miss = misses.get(node, self._servers.load_miss)
-            yield self._node_ids[node], self._served(self._gains * (uplink != NO_PATH)[:, None], miss, located[node])
+            yield self._node_ids[node], self._served(uplink != NO_PATH, miss, located[node])
 
 
 def risks_of(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> tuple[Risk, ...]:
@@ -261,9 +239,37 @@ def _with_all_anchors(scenario: Scenario, plan: Plan, hooks: Hooks, to_hold: Uav
     return WithAllAnchors(uavs=len(other.uavs), users_served=len(people), people_served=sum(people))
 
 
+def _with_positions(scenario: Scenario, plan: Plan, hooks: Hooks) -> ExpectedShare | None:
+    """Add UAVs to a plan for a share until they also locate a sample of its people. Their reports load no cell here."""
+    if plan.served_share is None or plan.shortfalls or plan.method in ("given", "custom"):
+        return None
+    situation = Situation.at_start(as_believed(with_users_drawn(scenario)), hooks)
+    if situation.needs_accuracy.any():
+        return None
+    needs, accuracy_m = np.full_like(situation.needs, np.nan), usual_accuracy_m(scenario.radio.environment)
+    needs[HORIZONTAL], order = accuracy_m, situation.canonical_order()
+    everyone = replace(situation, needs=needs, is_pooled=situation.people > 0).with_users(
+        order[situation.people[order] > 0]
+    )
+    everyone = replace(everyone, scenario=everyone.scenario.model_copy(update={"service_areas": ()}))
+    shares = (np.arange(_USERS_JUDGED) + 0.5) / _USERS_JUDGED
+    users, people = np.unique(
+        np.searchsorted(everyone.people.cumsum(), shares * everyone.people.sum()), return_counts=True
+    )
+    candidate_m = np.hstack([scenario.ground.lifted_m(plan.uav_m), candidate_positions_m(situation.scenario)])
+    problem = PlacementProblem.of(replace(everyone.with_users(users), people=1.0 * people), candidate_m)
+    effort = Effort.starting_now(_EFFORT_OF_AN_ASIDE * scenario.planner.effort, scenario.planner.time_limit_s)
+    with threadpool_limits(1, "blas"):
+        uav_m = fewest_uavs(problem, problem.layout(range(len(plan.uavs))), effort).layout.uav_m
+        located = chances.accuracy_chance(judge_in_layout(everyone, everyone.strongest_anchors(uav_m), uav_m))
+    share = float(np.average(located, weights=everyone.people))
+    return ExpectedShare(uavs=uav_m.shape[1], share=share, horizontal_rmse_m=accuracy_m)
+
+
 def with_forecasts(scenario: Scenario, plan: Plan, hooks: Hooks, to_hold: UavsToHold) -> Plan:
-    """Return a first plan with its risks, and with what all anchors would add."""
+    """Return a first plan with its risks, and with what positions or all anchors would add."""
     more = {
+        "with_positions": _with_positions(scenario, plan, hooks),
         "risks": risks_of(scenario, plan, hooks),
         "with_all_anchors": _with_all_anchors(scenario, plan, hooks, to_hold),
     }

@@ -120,6 +120,8 @@ class UserPlan(_Record):
     share_short: float | None = None
     share_late: float | None = None
     """Shared cells have a predicted share of time short of the rate, and of messages past the deadline."""
+    chance: float | None = None
+    """A user who counts towards `planner.served_share`, and has no promise, has this chance of being served."""
 
 
 class Unserved(_Record):
@@ -129,6 +131,8 @@ class Unserved(_Record):
     requirement: str
     is_implied: bool = False
     """The user asked for no rate, but needs a cell to send positions or messages out."""
+    is_tolerated: bool = False
+    """The plan has its `planner.served_share` without this user."""
     cause: UnservedCause = UnservedCause.UNKNOWN
     details: Details = {}
     reason: str
@@ -219,6 +223,15 @@ class GivenFleet(_Record):
     """These get their calls or data through, and lack only their position."""
 
 
+class ExpectedShare(_Record):
+    """So many UAVs in the air are expected to serve this share of the people."""
+
+    uavs: int
+    share: float
+    horizontal_rmse_m: float | None = None
+    """Where this is set, the share is that of the people who are located so closely."""
+
+
 class WithAllAnchors(_Record):
     """A plan would give this if each fix held all anchors, where that serves more users than one UAV in a fix."""
 
@@ -284,6 +297,10 @@ class Plan(_Record, Displayed):
         The UAVs needed without ``planner.also_in`` and ``planner.survive``, and what each of those adds.
     risks : tuple of Risk
         The users expected to be served as planned, and then in other worlds and after each loss, the worst first.
+    served_share : float or None
+        With ``planner.served_share``, the share of the people who are expected to be served.
+    with_more_uavs, with_positions : ExpectedShare or None
+        What it takes to reach more of the rest; and where nobody asks for a position, to locate everyone too.
     with_all_anchors : WithAllAnchors or None
         What ``planner.anchors = "all"`` would give, where it serves more users.
     """
@@ -313,6 +330,9 @@ class Plan(_Record, Displayed):
     uavs_unguarded: int | None = None
     safeguards: tuple[Safeguard, ...] = ()
     risks: tuple[Risk, ...] = ()
+    served_share: float | None = None
+    with_more_uavs: ExpectedShare | None = None
+    with_positions: ExpectedShare | None = None
     with_all_anchors: WithAllAnchors | None = None
     users: tuple[UserPlan, ...] = ()
     _source: PlanSource = PrivateAttr(default_factory=PlanSource)
@@ -336,6 +356,11 @@ class Plan(_Record, Displayed):
     def uav_m(self) -> Floats:
         """Return the hover positions in metres, shape (3, UAVs), with their heights above the ground."""
         return positions_m(self.uavs)
+
+    @property
+    def shortfalls(self) -> list[Unserved]:
+        """Return the requirements that are not met, and that no share of the people makes up for."""
+        return [miss for miss in self.unserved if not miss.is_tolerated]
 
     @property
     def fleet_too_small(self) -> bool:

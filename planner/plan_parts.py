@@ -6,7 +6,6 @@ Each smaller layout is verified as the plan is, and shows what the plan's last U
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -272,13 +271,18 @@ def _lacks(situation: Situation, uav_m: Floats, service: Service) -> dict[str, B
     }
 
 
+def _expected(situation: Situation, service: Service, served: Bools) -> Floats:
+    """Count each pooled user with their chance, and any other with their promise."""
+    return np.where(situation.is_pooled, 0.0 if service.chance is None else service.chance, served)
+
+
 def _counts(situation: Situation, service: Service, served: Bools) -> dict[str, Any]:
     people = {user.id: user.people for user in situation.scenario.users if not user.service_area}
     unlocated = (situation.traffic["session_bps"] > 0) & ~service.unmet[RATE] & service.unmet[ACCURACY].any(axis=0)
+    counts = np.array([(user in people, people.get(user, 0)) for user in situation.user_ids], float).reshape(-1, 2)
     found: dict[str, Any] = {}
-    for name, chosen in (("served", served), ("unlocated", unlocated)):
-        counts = [people[user] for user in compress(situation.user_ids, chosen) if user in people]
-        found |= {f"users_{name}": len(counts), f"people_{name}": sum(counts)}
+    for name, chosen in (("served", _expected(situation, service, served)), ("unlocated", unlocated)):
+        found |= zip((f"users_{name}", f"people_{name}"), map(round, chosen @ counts), strict=True)
     return found
 
 
@@ -297,11 +301,11 @@ def of_smaller_fleets(
     if smaller_m is None:
         return (), ()
     by_the_plan = is_safe(situation, uav_m, service)
-    counts, fleets = {uav_m.shape[1]: int(by_the_plan.sum())}, []
+    counts, fleets = {uav_m.shape[1]: round(_expected(situation, service, by_the_plan).sum())}, []
     for size, fewer_m in sorted(smaller_m.items()):
         fewer = assess(situation, fewer_m)
         served = is_safe(situation, fewer_m, fewer)
-        counts[size] = int(served.sum())
+        counts[size] = round(_expected(situation, fewer, served).sum())
         if size in (0, max(smaller_m)):
             lacks = _lacks(situation, fewer_m, fewer)
             lacking = {name: count for name, users in lacks.items() if (count := (users & by_the_plan & ~served).sum())}

@@ -12,7 +12,7 @@ from ilacsim.analysis.validation.intervals import effective_count, log_inverse_d
 from ilacsim.analysis.validation.links import add_service
 from ilacsim.analysis.validation.loads import add_lateness
 from ilacsim.analysis.validation.reading import Sums
-from ilacsim.analysis.validation.requirements import verdicts_of
+from ilacsim.analysis.validation.requirements import all_held, overall_verdict, people_asking, requirements_of
 from ilacsim.planner.evaluation.situation import RATE
 from ilacsim.planner.plan import Plan
 from ilacsim.planner.random_users import with_users_drawn
@@ -204,9 +204,8 @@ def _totals(simulation: Simulation, tracks: TrackTotals) -> dict[str, float]:
 
 def _for_planners(run: Run) -> dict[str, float]:
     """Return what to bring for the flight, and how many it served, as the run's own answer has them."""
-    fleet, users, verdicts = run.facts["fleet"], run.scenario.users, np.array(verdicts_of(run))
-    people = np.array([0 if user.service_area else user.people for user in users]) * (verdicts != "nothing_asked")
-    people = people if people.any() else verdicts != "nothing_asked"  # Service areas alone count by their test places.
+    fleet, requirements = run.facts["fleet"], requirements_of(run)
+    people, verdicts = people_asking(run.scenario, requirements), list(map(overall_verdict, requirements))
     whole = None if fleet.get("had_gap") else fleet.get("fleet_for_this_run")
     return {
         "sized": 1,
@@ -215,7 +214,7 @@ def _for_planners(run: Run) -> dict[str, float]:
         "batteries": fleet.get("batteries_needed") or 0,
         "chargers": fleet.get("chargers_needed") or 0,
         "people": people.sum(),
-        "people_served": people[verdicts == "met"].sum(),
+        "people_served": people[all_held(requirements)].sum(),
         "people_unsure": people[np.isin(verdicts, ("too_short", "not_measured"))].sum(),
     }
 

@@ -18,6 +18,7 @@ from ilacsim.analysis.report.plan_headline import (
     Count,
     Crowd,
     plan_doubts,
+    share_of_the_planned,
     what_could_break_it,
 )
 from ilacsim.analysis.report.wording import (
@@ -87,6 +88,7 @@ _CAUSES = {
 """Each `cause` of the tables has its plain words and its remedy."""
 _NEEDS = {"rate_bps": "data", "deadline_s": "messages in time"}
 _OF_THE_FLEET = ("battery", "uav_lost", "station_down", "deploying", "user_appeared", "unserved", "backhaul")
+_DOING = {"rate": "data got through", "position": "people could be located"}
 _OF_THE_FIX = ("noise", "ambiguous", "no_fix")
 
 
@@ -194,8 +196,7 @@ def _availability(summary: dict[str, Any]) -> Iterator[Remark]:
     if not shares:
         return
     deployed_s = summary["fleet"]["deployed_s"]
-    doing = {"rate": "data got through", "position": "people could be located"}
-    plain = ", and ".join(f"{doing[name]} {percent(share)} of the time" for name, share in shares.items())
+    plain = ", and ".join(f"{_DOING[name]} {percent(share)} of the time" for name, share in shares.items())
     exact = ", ".join(f"{name} {percent(share)}" for name, share in shares.items())
     yield Remark(
         f"Once the UAVs were in place, {plain}." if deployed_s else sentence(plain),
@@ -210,6 +211,17 @@ def what_went_wrong(scenario: Scenario, summary: dict[str, Any], losses: Losses)
     if cause and cause != "unserved":
         sentences.append(f"Service was lost mainly to {_CAUSES[cause][0]}.")
     return sentences
+
+
+def _pooled(plans: Sequence[Plan]) -> dict[str, float]:
+    """Return the chance of each user who counts towards a share, and has no promise."""
+    return {user.id: user.chance for plan in plans for user in plan.users if user.chance is not None}
+
+
+def _by_luck(scenario: Scenario, chances: dict[str, float]) -> float:
+    """Return by how much bad luck lowers the share served in one run of twenty. A place's people share their luck."""
+    people, chance = np.array([(user.people, chances.get(user.id, 1)) for user in scenario.users]).T
+    return float(1.645 * np.sqrt(people**2 @ (chance * (1 - chance))) / people.sum())
 
 
 def service_headline(scenario: Scenario, plans: Sequence[Plan], summary: dict[str, Any], losses: Losses) -> Headline:
@@ -227,9 +239,9 @@ def service_headline(scenario: Scenario, plans: Sequence[Plan], summary: dict[st
         *map(Remark, _of_the_areas(areas, is_the_answer=not asking)),
         *_availability(summary),
     ]
-    lacking = max(
-        sum(share for name, share in of["lost"].items() if Cause[name.upper()] in LACKS) for of in after.values()
-    )
+    pooled = _pooled(plans)
+    lacks = {cause.name.lower() for cause in LACKS if not (pooled and cause == Cause.UNSERVED)}
+    lacking = max(sum(share for name, share in of["lost"].items() if name in lacks) for of in after.values())
     if lacking > TOLERATED_LOSS and not service["missed"]:
         remarks.append(Remark(f"Waits and shortages cost more than {100 * TOLERATED_LOSS:g} % of the time."))
     if cause := _main_cause(summary["users"], losses):
@@ -237,12 +249,19 @@ def service_headline(scenario: Scenario, plans: Sequence[Plan], summary: dict[st
             Remark(f"Main cause of loss: {_CAUSES[cause][0]}.", f'The main cause in the tables is "{cause}".')
         )
         remarks.append(_remedy(cause, scenario, plans, summary["fleet"]))
-    is_missed = service["missed"] or any(1 - area["missed_share"] < ENOUGH_OF_AN_AREA for area in areas)
-    is_met = service["met"] == asking and all(area["served_share"] >= ENOUGH_OF_AN_AREA for area in areas)
+    served = f"{service['met']:,} of {counted(asking, 'user')}" if asking else f"{_share_of_all(areas)} of the area"
+    promised = {user["verdict"] for user in summary["users"] if user["id"] not in pooled and "service_area" not in user}
+    is_missed = "missed" in promised or any(1 - area["missed_share"] < ENOUGH_OF_AN_AREA for area in areas)
+    is_met = promised <= {"met", "nothing_asked"} and all(area["served_share"] >= ENOUGH_OF_AN_AREA for area in areas)
+    if pooled:
+        served = Crowd(scenario).share_of_all(summary["people_served_share"])
+        short_by = (scenario.served_share or 0) - summary["people_served_share"]
+        is_met, is_missed = is_met and short_by <= 0, is_missed or short_by > _by_luck(scenario, pooled)
+        if short_by > 0 and not is_missed:
+            remarks.insert(0, Remark("That is under the share asked for, by no more than luck explains."))
     has_crashed = any(mishap["kind"] != "under_reserve" for mishap in mishaps)
     is_good = is_met and lacking <= TOLERATED_LOSS and not mishaps
     tone = "bad" if is_missed or has_crashed else "good" if is_good else "warn"
-    served = f"{service['met']:,} of {counted(asking, 'user')}" if asking else f"{_share_of_all(areas)} of the area"
     return Headline.of("Service", f"{served} served", remarks, tone)
 
 
@@ -263,6 +282,7 @@ _UNSURE = {
     "too_short": "not simulated for long enough to tell",
     "not_measured": "absent, or not reached before the end",
 }
+_SURE, _NAMED = 0.99, 3
 _TONES = ("good", "warn", "bad")
 
 
@@ -283,7 +303,15 @@ def _with_all_anchors(plan: Plan, crowd: Crowd) -> Iterator[str]:
         )
 
 
-def _without_uavs(scenario: Scenario, plan: Plan, crowd: Crowd) -> Iterator[str]:
+def _measured_without_uavs(summary: dict[str, Any], crowd: Crowd) -> str:
+    services = ["rate", "position"][not crowd.callers : 1 + crowd.wants_positions]
+    flown, alone = summary["availability"], summary["without_uavs"]
+    with_them = ", and ".join(f"{_DOING[name]} {percent(flown[name] or 0)} of the time" for name in services)
+    without = " and ".join(percent(alone[name] or 0) for name in services)
+    return f"Over the whole run, {with_them}; simulated without UAVs, {without}."
+
+
+def _without_uavs(scenario: Scenario, plan: Plan, crowd: Crowd, summary: dict[str, Any]) -> Iterator[str]:
     if not plan.uavs or not crowd.everyone.users:
         return
     if not (working := scenario.stations_up_at(0)):
@@ -291,6 +319,8 @@ def _without_uavs(scenario: Scenario, plan: Plan, crowd: Crowd) -> Iterator[str]
         yield f"Without UAVs nobody is served, as {why}."
     elif not any(station.serves or station.anchor for station in working):
         yield "Without UAVs nobody is served, as none of the given masts can be used; the notes on their file say why."
+    elif summary.get("without_uavs"):
+        yield _measured_without_uavs(summary, crowd)
     elif plan.smaller_fleets:
         none = plan.smaller_fleets[0]
         count = crowd.less_those_who_ask_nothing(Count(none.users_served, none.people_served), plan)
@@ -323,13 +353,14 @@ def _from_when(plan: Plan, fleet: dict[str, Any]) -> Iterator[str]:
 
 
 def _what_limits_it(plan: Plan, crowd: Crowd) -> Iterator[str]:
-    if reason := main_reason(plan.unserved):
+    if reason := main_reason(plan.shortfalls):
         yield f"What limits it: for those left out, {reason}."
     elif plan.served_by_uavs and plan.smaller_fleets and (fewer := plan.smaller_fleets[-1]).lacking:
         lack = max(fewer.lacking, key=lambda name: fewer.lacking[name])
         limit, fate = _LACKS[lack]
         fleet = f"with {counted(fewer.uavs, 'UAV')}" if fewer.uavs else "with no UAV"
-        yield f"What limits it: {limit}; {fleet}, {counted(fewer.lacking[lack], crowd.unit)} {fate}."
+        who = share_of_the_planned(fewer.lacking[lack], plan) or counted(fewer.lacking[lack], crowd.unit)
+        yield f"What limits it: {limit}; {fleet}, {who} {fate}."
 
 
 def _connections_assumed(scenario: Scenario, plan: Plan) -> Iterator[str]:
@@ -348,22 +379,47 @@ def cautions(scenario: Scenario, plan: Plan) -> Iterator[str]:
         yield "The ground is taken to be flat; among hills it may take many more UAVs, and other routes."
 
 
+def _why_nobody(plans: Sequence[Plan]) -> Iterator[str]:
+    """Say why UAVs that meet a part of the needs serve nobody in full, unless it is for want of more of them."""
+    served = ({user.id for user in plan.users} - {miss.user for miss in plan.unserved} for plan in plans)
+    if plans[0].uavs and plans[0].unserved and not (plans[0].fleet_too_small or plans[0].served_share or any(served)):
+        yield f"Nobody can be served, as {main_reason(plans[0].unserved)}. The UAVs meet only a part of the needs."
+
+
+def _beyond_the_share(plan: Plan) -> Iterator[str]:
+    """Say who is most likely to be left out, and what more UAVs would add."""
+    least = sorted((chance, name) for name, chance in _pooled([plan]).items() if chance < _SURE)[:_NAMED]
+    if least:
+        names = ", ".join(f"{name} ({100 * (1 - chance):.0f} %)" for chance, name in least)
+        yield f"Most likely to be left out: {names}."
+    if more := plan.with_more_uavs:
+        yield f"With {more.uavs - len(plan.uavs)} more in the air, about {percent(more.share)} would be served."
+    if located := plan.with_positions:
+        yield (
+            f"Locating about {100 * located.share:.0f} % of them as well, to within {located.horizontal_rmse_m:g} m, "
+            f"would take {located.uavs} or more in the air; `ilacsim init --locate` asks for that."
+        )
+
+
 def _answer(
-    scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any], served: Sequence[str], tone: str
+    scenario: Scenario, plans: Sequence[Plan], summary: dict[str, Any], served: Sequence[str], tone: str
 ) -> Answer:
-    first, crowd = plans[0], Crowd(scenario)
+    """Put the answer together. Before a run, the `summary` holds only the fleet."""
+    first, crowd, fleet = plans[0], Crowd(scenario), summary["fleet"]
     if not crowd.anyone_asks:
         return Answer(("Nobody asked for anything, so there is nothing to plan for.",), "warn")
     if flights := own_flights(fleet):
         return Answer((flights, *served, *cautions(scenario, first)), tone)
     sentences = (
+        *(why_nobody := list(_why_nobody(plans))),
         *what_to_fly(scenario, plans, fleet),
         *served,
+        *_beyond_the_share(first),
         *_with_more_uavs(first, crowd),
         *_with_all_anchors(first, crowd),
-        *_without_uavs(scenario, first, crowd),
+        *_without_uavs(scenario, first, crowd, summary),
         *_from_when(first, fleet),
-        *_what_limits_it(first, crowd),
+        *(() if why_nobody else _what_limits_it(first, crowd)),
         *_connections_assumed(scenario, first),
         *what_could_break_it(first, crowd),
         *cautions(scenario, first),
@@ -375,12 +431,17 @@ def _with_them(plans: Sequence[Plan]) -> str:
     return "With the UAVs" if any(plan.uavs for plan in plans) else "With no UAV"
 
 
+def _against_the_share(scenario: Scenario, share: float) -> str:
+    wanted = scenario.served_share or 0
+    return f", {'short of' if share < wanted else 'against'} the {100 * wanted:g} % asked for"
+
+
 def _at_worst(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[str]:
     """Say when the most people are left out, if that is later than at the start."""
     crowd = Crowd(scenario)
-    left_out = [crowd.count({miss.user for miss in plan.unserved}) for plan in plans]
+    left_out = [crowd.count({miss.user for miss in plan.shortfalls}) for plan in plans]
     if worst := max(range(len(plans)), key=lambda number: left_out[number][::-1]):
-        when, why = scenario.moment_text(plans[worst].time_s), main_reason(plans[worst].unserved)
+        when, why = scenario.moment_text(plans[worst].time_s), main_reason(plans[worst].shortfalls)
         yield f"At worst, from {when}, it leaves out {crowd.some(left_out[worst])}, as {why}."
 
 
@@ -390,20 +451,28 @@ def plan_answer(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]
     crowd = Crowd(scenario, among={user.id for user in plan.users})
     promised = crowd.count({user.id for user in plan.users} - {miss.user for miss in plan.unserved})
     served = [f"{_with_them([plan])}, the plan serves {crowd.out_of_all(promised)}."] if crowd.everyone.users else []
+    if plan.served_share is not None:
+        expected = f"the plan is expected to serve {crowd.share_of_all(plan.served_share)}"
+        served = [f"{_with_them([plan])}, {expected}{_against_the_share(scenario, plan.served_share)}."]
     if plan.fleet_too_small and crowd.wants_positions:
         silent = {miss.user for miss in plan.unserved if miss.requirement in OF_THE_UPLINK}
         served += _with_calls(crowd.count(crowd.callers - silent), crowd)
     served += [f"It covers {percent(area.promised_share)} of {area.name}." for area in plan.service_areas[:3]]
     served += [*_at_worst(scenario, plans), crowd.what_served_means(), "This is a calculation; a run tries it out."]
     is_doubtful = plan_doubts(scenario, plans, fleet)
-    return _answer(scenario, plans, fleet, served, "warn" if is_doubtful else "good")
+    return _answer(scenario, plans, {"fleet": fleet}, served, "warn" if is_doubtful else "good")
 
 
-def _in_the_run(crowd: Crowd, plans: Sequence[Plan], summary: dict[str, Any]) -> Iterator[str]:
+def _in_the_run(scenario: Scenario, crowd: Crowd, plans: Sequence[Plan], summary: dict[str, Any]) -> Iterator[str]:
+    pooled, share = _pooled(plans), summary["people_served_share"]
+
     def count(verdict: str) -> Count:
-        return crowd.count({user["id"] for user in summary["users"] if user["verdict"] == verdict})
+        return crowd.count({user["id"] for user in summary["users"] if user["verdict"] == verdict} - pooled.keys())
 
-    if crowd.everyone.users:
+    if pooled:
+        served = f"{crowd.share_of_all(share)}{_against_the_share(scenario, share)}"
+        yield f"{_with_them(plans)}, the simulation served {served}."
+    elif crowd.everyone.users:
         is_unsure = count("too_short").users or count("not_measured").users
         served = "could confirm service for" if is_unsure else "served"
         yield f"{_with_them(plans)}, the simulation {served} {crowd.out_of_all(count('met'))}."
@@ -417,7 +486,7 @@ def _in_the_run(crowd: Crowd, plans: Sequence[Plan], summary: dict[str, Any]) ->
         }
         yield from _with_calls(crowd.count(crowd.callers - silent), crowd)
     if others := [f"{words}: {crowd.some(count(name))}" for name, words in _UNSURE.items() if count(name).users]:
-        yield sentence("; ".join(others))
+        yield sentence(("of a higher priority, " if pooled else "") + "; ".join(others))
     for area in sorted(summary["service_areas"], key=lambda area: area["served_share"])[:3]:
         yield f"Of {area['name']}, {percent(area['served_share'])} was served."
 
@@ -428,9 +497,9 @@ def run_answer(
     """Return the answer by what the run measured. `losses` say what went wrong in it, if anything did."""
     plan, service, theory = headlines
     crowd = Crowd(scenario)
-    served = [*_in_the_run(crowd, plans, summary), crowd.what_served_means(), *losses]
+    served = [*_in_the_run(scenario, crowd, plans, summary), crowd.what_served_means(), *losses]
     tones = [plan.tone, service.tone, "warn" if theory.tone == "bad" else "good"]
-    answer = _answer(scenario, plans, summary["fleet"], served, max(tones, key=_TONES.index))
+    answer = _answer(scenario, plans, summary, served, max(tones, key=_TONES.index))
     if theory.tone != "bad":
         return answer
     caution = "Have a specialist look first: the simulation did not behave as the calculation expected."

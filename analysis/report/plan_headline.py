@@ -1,8 +1,11 @@
 """This module words a plan: whom it is for, in which world, how sure it is, and what could break it."""
 
+import math
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from ilacsim.analysis.report.wording import (
     Headline,
@@ -90,6 +93,11 @@ class Crowd:
         of_people = f"{count.people:,} of the {_people_text(people)}, at " if self.counts_people else ""
         return f"{of_people}{count.users:,} of the {counted(users, 'place' if self.counts_people else 'user')}"
 
+    def share_of_all(self, share: float) -> str:
+        """Word a share as `96.1 % of the 317 people`."""
+        users, people = self.everyone
+        return f"{percent(share)} of the {_people_text(people) if self.counts_people else counted(users, 'user')}"
+
     def _sending(self) -> str:
         """Say how much each can send where people take turns, as a crowd is served only as far as that is modest."""
         in_sessions = [user for user in self._asking if user.has_sessions]
@@ -132,7 +140,7 @@ def _models(scenario: Scenario) -> Iterator[str]:
     if radio.air_shadowing_db:
         yield f"{radio.air_shadowing_db:g} dB of shadowing in the air"
     is_inside = scenario.ground.is_indoors(scenario.ground.lifted_m(positions_m(scenario.users)))
-    if indoors := int((is_inside | [user.indoor != "no" for user in scenario.users]).sum()):
+    if indoors := int(np.logical_or(is_inside, [user.indoor != "no" for user in scenario.users]).sum()):
         yield f"{counted(indoors, 'user')} indoors"
     multipath = "no multipath" if radio.multipath == "none" else f"{radio.multipath} multipath"
     if radio.rician_k_db is not None:
@@ -183,11 +191,13 @@ _WORTH_A_WORD = 0.05
 _MOST_TIES = 3
 
 
-def what_to_find_out(worst: Risk, users: int, share_lost: float, is_flown: bool, ties: Sequence[Risk] = ()) -> str:
+def what_to_find_out(
+    worst: Risk, users: int, share_lost: float, is_flown: bool, ties: Sequence[Risk] = (), of_all: str = ""
+) -> str:
     """Say what to find out first. `share_lost` is against the world as planned, and `ties` are about as bad."""
     if share_lost < _WORTH_A_WORD:
         return f"None of the worlds tried {'costs' if is_flown else 'is expected to cost'} one user in twenty."
-    served = f"{worst.users_served:,} of {users:,} users" if worst.users_served else "nobody"
+    served = f"{worst.users_served:,} of {of_all or f'{users:,} users'}" if worst.users_served else "nobody"
     if is_flown:
         outcome = f"{served} got what they asked for"
     else:
@@ -217,13 +227,21 @@ def quick_sentence(plan: Plan) -> str | None:
     share_lost = (plan.risks[0].users_served - worst.users_served) / len(plan.users)
     losses = [risk for risk in (worst, *ties) if risk.kind == "loss"]
     ties = [risk for risk in ties if risk not in losses[1:]]  # One guard serves against them all.
-    return what_to_find_out(worst, len(plan.users), share_lost, is_flown=False, ties=ties)
+    return what_to_find_out(
+        worst, len(plan.users), share_lost, is_flown=False, ties=ties, of_all=planned_users_text(plan)
+    )
+
+
+def share_of_the_planned(users: int, plan: Plan) -> str | None:
+    """Word a count that may hold a service area's test places as a share. Without any area, return None."""
+    return f"{math.ceil(100 * users / len(plan.users))} % of those planned for" if plan.service_areas else None
 
 
 def _left(risk: Risk, plan: Plan, unit: str) -> str:
     if not risk.users_served:
         return "nobody would be served"
-    return f"only about {risk.users_served:,} of the {counted(len(plan.users), unit)} might be served"
+    of_all = f"{risk.users_served:,} of the {counted(len(plan.users), unit)}"
+    return f"only about {share_of_the_planned(risk.users_served, plan) or of_all} might be served"
 
 
 def what_could_break_it(plan: Plan, crowd: Crowd) -> Iterator[str]:
@@ -273,7 +291,7 @@ def _how_few(plan: Plan) -> Remark:
     searched = f"Planned {scope}."
     if plan.uavs_needed > len(plan.uavs):
         return Remark(f"As many as the fleet can keep up; everyone would need {plan.uavs_needed} in the air.", searched)
-    if plan.unserved:
+    if plan.shortfalls:
         return Remark("Enough for those who can be served.", searched)
     if not plan.gap:
         return Remark("Proven to be the fewest at the places tried." if plan.uavs else "", searched)
@@ -285,8 +303,9 @@ def _what_fewer_serve(plan: Plan) -> Iterator[str]:
     served = {uavs: users for uavs, users in enumerate(plan.served_by_uavs[:-1]) if uavs and users is not None}
     if served and plan.served_by_uavs[-1]:
         most, half = max(served), min(served, key=lambda uavs: abs(uavs - len(plan.uavs) / 2))
+        how = "reliably" if plan.served_share is None else "on average"
         also = f", and {half} would serve {served[half]:,} of them" if half < most else ""
-        yield f"{counted(most, 'UAV')} would serve {served[most]:,} of the {planned_users_text(plan)} reliably{also}."
+        yield f"{counted(most, 'UAV')} would serve {served[most]:,} of the {planned_users_text(plan)} {how}{also}."
 
 
 def _overload_text(overload: Overload, radio: Radio) -> str:
@@ -325,10 +344,10 @@ def _safeguards_text(plan: Plan) -> Iterator[str]:
 def _who_is_left_short(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[Remark]:
     if not any(map(asks_for_anything, scenario.users)):
         yield NOTHING_ASKED._replace(plain=f"Nobody asked for anything. {NOTHING_ASKED.plain}")
-    if short := {miss.user for plan in plans for miss in plan.unserved} - scenario.test_places:
-        is_first = short & {miss.user for miss in plans[0].unserved}
+    if short := {miss.user for plan in plans for miss in plan.shortfalls} - scenario.test_places:
+        is_first = short & {miss.user for miss in plans[0].shortfalls}
         yield Remark(f"{'The' if is_first else 'A later'} plan leaves {counted(len(short), 'user')} short.")
-    misses = [miss for plan in plans for miss in plan.unserved if not plan.fleet_too_small]
+    misses = [miss for plan in plans for miss in plan.shortfalls if not plan.fleet_too_small]
     if reasons := Counter(miss.reason for miss in misses):
         the_reason = "The main reason" if len(reasons) > 1 else "The reason"
         yield Remark(f"{the_reason}: {main_reason(misses)}.", f"{the_reason}: {reasons.most_common(1)[0][0]}.")
@@ -339,7 +358,10 @@ def _who_is_left_short(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[Re
 
 def _doubts_about_positions(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[Remark]:
     accurate, unserved = asking_for_accuracy(scenario), {miss.user for plan in plans for miss in plan.unserved}
-    if doubtful := {user.id for plan in plans for user in plan.users if user.caveat} & accurate - unserved:
+    if (
+        doubtful := {user.id for plan in plans for user in plan.users if user.caveat and user.chance is None}
+        & accurate - unserved
+    ):
         remedy = '; planner.anchors = "all" avoids that.' if any(plan.anchors == "one-uav" for plan in plans) else "."
         yield Remark(
             f"{counted(len(doubtful), 'user')} may not be located as closely as asked.",

@@ -26,9 +26,11 @@ from ilacsim.analysis.validation.metrics import Comparisons
 from ilacsim.analysis.validation.requirements import (
     VERDICTS,
     against_the_given_plan,
+    all_held,
     area_results,
     judge_requirements,
     overall_verdict,
+    people_asking,
 )
 from ilacsim.analysis.validation.statistics import POSITION_SERVICE, RATE_SERVICE, RunStatistics
 from ilacsim.scenarios.arrays import number_or_none
@@ -306,6 +308,8 @@ class Validation(Displayed):
         own_checks = self._agreement.individual["anchor"]
         anchors = zip(statistics.anchor_ids, statistics.toas.links.not_heard, own_checks, strict=True)
         verdicts = [user["verdict"] for user in users if "service_area" not in user]
+        requirements = [user["requirements"] for user in users]
+        people = people_asking(scenario, requirements)
         return {
             "versions": self.run.facts["versions"],
             "hooks": self.run.hooks,
@@ -322,6 +326,7 @@ class Validation(Displayed):
                 "most_uavs": max(len(later.uavs) for later in self.run.plans),
             },
             "service": {verdict: verdicts.count(verdict) for verdict in VERDICTS},
+            "people_served_share": number_or_none(people @ all_held(requirements) / people.sum()),
             "service_areas": area_results(plan, users),
             "after_deployment": self._losses.summary(),
             "false_alarm": FALSE_ALARM,
@@ -335,6 +340,7 @@ class Validation(Displayed):
             "against_the_prediction": against_the_prediction(statistics),
             "tracking": statistics.tracks.summary(),
             "availability": self.availability.summary(),
+            "without_uavs": self.run.facts.get("without_uavs"),
             "load": self.availability.load(),
             "fleet": self.run.facts["fleet"],
             "anchors": [{"id": name, "not_heard": int(count), "checks": _brief(own)} for name, count, own in anchors],

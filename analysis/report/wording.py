@@ -136,6 +136,7 @@ _PLAIN_REASONS = {
     UnservedCause.FLEET_TOO_SMALL: "the fleet is too small",
     UnservedCause.GIVEN_POSITIONS: "the given UAV positions do not serve them",
     UnservedCause.OWN_METHOD: "your own method left them out",
+    UnservedCause.SHARE: "the share that was asked for is served without them",
     UnservedCause.UNKNOWN: "{reason}",
     UnservedCause.NOWHERE: "the no-fly zones and the batteries leave nowhere to fly to",
     UnservedCause.NO_FLY: "the UAVs would have to fly in or behind the no-fly {zones}",
@@ -249,7 +250,7 @@ def what_to_fly(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]
     if not most:
         if plans[0].with_all_anchors:
             yield "No UAV (drone) helps here while only one at a time may locate a person."
-        elif any(plan.unserved for plan in plans):
+        elif any(plan.shortfalls for plan in plans):
             yield "No UAV (drone) was found to help here."
         else:
             yield "No UAV (drone) is needed."

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ilacsim.analysis.validation.requirements import verdicts_of
+from ilacsim.analysis.validation.requirements import overall_verdict, requirements_of
 from ilacsim.planner.deploy import describe, plan_without_costs
 from ilacsim.planner.evaluation.situation import Situation
 from ilacsim.planner.forecasts import loss_of, nodes_in_use, planned_cells
@@ -89,7 +89,7 @@ def fly(scenario: Scenario, plan: Plan) -> dict[str, Any]:
     with tempfile.TemporaryDirectory(prefix="ilacsim-") as folder:
         record_run(scenario, Path(folder), first_plan=plan, with_fleet_size=False)
         run = Run(folder)
-        verdicts = [verdict for verdict in verdicts_of(run) if verdict != "nothing_asked"]
+        verdicts = [verdict for verdict in map(overall_verdict, requirements_of(run)) if verdict != "nothing_asked"]
     return {
         "users": len(verdicts),
         "users_served": verdicts.count("met"),

@@ -1,5 +1,6 @@
 """This module asks whether users and service areas got what they asked for, and what a given plan had promised."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +22,8 @@ from ilacsim.sim.records.run import Run
 VERDICTS = ("nothing_asked", "met", "marginal", "too_short", "not_measured", "missed")
 """The verdicts run from the best to the worst."""
 TOLERATED_FAILURES = 0.05
+Results = dict[str, dict[str, Any]]
+"""A user has a verdict and its figures for each requirement."""
 
 # How far past a requirement the truth may lie, at 95 % confidence, for a run to be long enough to judge it.
 _NEAR_SHARE = 2.0
@@ -107,9 +110,7 @@ class _Judge:
         return rmse_m, _Finding(rmse_m > need_m, low_m > need_m, high_m <= _NEAR_RMSE * need_m)
 
 
-def judge_requirements(
-    statistics: RunStatistics, accuracy: MeasuredAccuracy, losses: Losses
-) -> list[dict[str, dict[str, Any]]]:
+def judge_requirements(statistics: RunStatistics, accuracy: MeasuredAccuracy, losses: Losses) -> list[Results]:
     """Return a verdict on each requirement of each user.
 
     A rate holds if it is reached for all but the outage tolerance of the time. An accuracy holds if the
@@ -124,7 +125,7 @@ def judge_requirements(
         measured, finding = judge.opt_d() if requirement == OPT_D else judge.rmse(requirement)
         found[requirement] = measured, finding & failures
 
-    results: list[dict[str, dict[str, Any]]] = [{} for _ in share_below]
+    results: list[Results] = [{} for _ in share_below]
     for requirement, user in np.argwhere(np.isfinite(needs)).tolist():
         measured, finding = found[requirement]
         service = RATE_SERVICE if requirement == RATE else POSITION_SERVICE
@@ -132,6 +133,7 @@ def judge_requirements(
         verdict = "missed" if losses.has_long_gap[service, user] else finding.verdict(user)
         results[user][REQUIREMENTS[requirement]] = {
             "verdict": verdict if losses.occasions[service, user] else "not_measured",
+            "held": bool(losses.occasions[service, user] and verdict != "missed" and not finding.short[user]),
             "required": float(needs[requirement, user]),
             "measured": number_or_none(measured[user]),
             name: number_or_none(share[user]),
@@ -145,6 +147,7 @@ def judge_requirements(
         for user in np.flatnonzero(np.isfinite(deadlines_s) & sends).tolist():
             results[user]["deadline_s"] = {
                 "verdict": finding.verdict(user) if losses.occasions[RATE_SERVICE, user] else "not_measured",
+                "held": bool(losses.occasions[RATE_SERVICE, user] and not finding.short[user]),
                 "required": float(deadlines_s[user]),
                 "measured": number_or_none(mean_delay_s[user]),
                 "share_late": number_or_none(share_late[user]),
@@ -153,17 +156,29 @@ def judge_requirements(
     return [{} if name in gone else own for name, own in zip(statistics.situation.user_ids, results, strict=True)]
 
 
-def overall_verdict(requirements: dict[str, dict[str, Any]]) -> str:
+def overall_verdict(requirements: Results) -> str:
     """Return a user's worst verdict."""
     return max((result["verdict"] for result in requirements.values()), key=VERDICTS.index, default="nothing_asked")
 
 
-def verdicts_of(run: Run) -> list[str]:
-    """Return each user's verdict in a run, without its checks against theory."""
+def people_asking(scenario: Scenario, requirements: Sequence[Results]) -> Floats:
+    """Return the people who count at each user. Test places count one each, and only if nobody else does."""
+    asks = np.array(list(map(bool, requirements)), float)
+    people = asks * [0 if user.service_area else user.people for user in scenario.users]
+    return people if people.any() else asks
+
+
+def all_held(requirements: Sequence[Results]) -> Bools:
+    """Mark the users who were measured to get all that they asked for, however narrowly. This rule has no bias."""
+    return np.array([all(result["held"] for result in own.values()) for own in requirements])
+
+
+def requirements_of(run: Run) -> list[Results]:
+    """Return each user's results in a run, without its checks against theory."""
     statistics = RunStatistics(run)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # No samples give NaN.
         accuracy = MeasuredAccuracy(statistics.fixes.errors, Comparisons(statistics))
-        return list(map(overall_verdict, judge_requirements(statistics, accuracy, Losses(statistics))))
+        return judge_requirements(statistics, accuracy, Losses(statistics))
 
 
 ENOUGH_OF_AN_AREA = 0.95

@@ -15,9 +15,11 @@ from ilacsim.scenarios.model.radio.cell import (
     connection_shares,
     snr_per_gain,
 )
+from ilacsim.scenarios.model.radio.propagation import air_fading, ground_fading
 
 TOLERANCE_USED = 0.8
 """Fades and load together may use this share of the outage tolerance. The rest is for a run's own scatter."""
+_OUTAGE_OF_A_SOUND_LINK = 0.25
 _PASSES = 4
 _SHARE_IN_FADES = 0.15
 _PRICE_OF_A_LOSS, _PRICE_OF_A_MISS = 2.0, 3.0
@@ -104,15 +106,28 @@ def _channels(demand: Demand, server: Ints, cost: Floats) -> Ints:
     return channel
 
 
+def _sound_where_pooled(situation: Situation, uav_m: Floats, links: CellLinks, blocked: Bools) -> CellLinks:
+    """Give pooled users links that seldom fade under their need. The chance that theirs do is counted apart."""
+    radio, needed = situation.scenario.radio, np.nan_to_num(situation.needed_gains(uav_m), posinf=0)
+    outage, stations = np.array(_OUTAGE_OF_A_SOUND_LINK * radio.outage_tolerance), len(situation.station_ids)
+    needed[:stations] /= ground_fading(radio).quantile(outage)
+    needed[stations:] /= np.where(blocked, *(air_fading(radio, direct).quantile(outage) for direct in (False, True)))
+    gain = np.maximum(links.heard_gain, needed)
+    sound = links._replace(los_gain=gain, nlos_gain=gain, los_probability=np.ones_like(gain))
+    return CellLinks._make(np.where(situation.is_pooled, new, old) for new, old in zip(sound, links, strict=True))
+
+
 def demand_of(situation: Situation, uav_m: Floats, links: CellLinks | None = None) -> Demand:
     """Return the cells' demand.
 
     Unless they are given, links have the shadowing that promises count on, and interfere at their median.
     """
-    scenario, share = situation.scenario, situation.links.share_of_places
+    scenario, share = situation.scenario, situation.share_of_places
     if links is None:
         ground, air = situation.ground_links(), situation.air_links(uav_m)
         links = CellLinks.of(scenario.radio, ground.gain_exceeded(share), ground.gain, air, air.shadowing_margin(share))
+        if situation.is_pooled.any():
+            links = _sound_where_pooled(situation, uav_m, links, air.terrain.blocked)
     routes = np.zeros((0, len(links.los_gain)))
     if capacity_bps := scenario.backhaul.capacity_bps:
         uplinks = sharing.limited_uplinks(situation.backhaul, situation.station_m, uav_m)

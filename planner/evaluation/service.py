@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ilacsim.planner.evaluation import chances
 from ilacsim.planner.evaluation.accuracy import Accuracy, judge_anchors, judge_in_layout
 from ilacsim.planner.evaluation.assignment import Assignment, Cells, as_flown, assign, demand_of
 from ilacsim.planner.evaluation.scan import Constraints
@@ -96,6 +97,15 @@ class Service(Servers):
     accuracy: Accuracy
     unmet: Bools
     """Misses are marked in the order of REQUIREMENTS, shape (4, users). A missed deadline counts as a missed rate."""
+    chance: Floats | None = None
+    share: float | None = None
+    """Where users are pooled, these are each one's chance of being served, and its mean over the people."""
+
+    @property
+    def tolerates_a_miss(self) -> Bools:
+        """Mark the pooled users, if the share that is asked for is reached."""
+        situation = self.accuracy.situation
+        return situation.is_pooled & ((self.share or 0) >= (situation.scenario.served_share or 1))
 
     @property
     def attained(self) -> Floats:
@@ -143,7 +153,18 @@ def assess(situation: Situation, uav_m: Floats, planned: Cells | None = None) ->
     accuracy = judge_in_layout(situation, choose_anchors(situation, uav_m), uav_m)
     lacks_rate = (servers.rate_bps < wanted_bps) | ((servers.load_miss > 1).any(axis=0) & np.isfinite(wanted_bps))
     unmet = np.concatenate([[lacks_rate], missed_accuracies(accuracy)])
-    return Service(**vars(servers), accuracy=accuracy, unmet=unmet)
+    if not situation.is_pooled.any():
+        return Service(**vars(servers), accuracy=accuracy, unmet=unmet)
+    none_serves = chances.all_fail(chances.cell_failures(situation, uav_m), situation.has_path(uav_m))
+    has_rate = chances.link_chance(situation, none_serves) * chances.load_chance(servers.load_miss)
+    is_located = chances.accuracy_chance(accuracy)
+    chance, likelier_lack = has_rate * is_located, [has_rate <= is_located, *3 * [is_located < has_rate]]
+    is_left_out = chances.left_out(situation, chance) & likelier_lack & np.isfinite(situation.needs)
+    unmet, share = (
+        np.where(situation.is_pooled, is_left_out, unmet),
+        float(np.average(chance, weights=situation.people)),
+    )
+    return Service(**vars(servers), accuracy=accuracy, unmet=unmet, chance=chance, share=share)
 
 
 ANCHORS_TRIED = 4

@@ -15,10 +15,10 @@ from ilacsim.planner.theory.links import LinkBudget, Ranging
 from ilacsim.planner.theory.mismatch import STATISTICS, Statistics
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
-from ilacsim.scenarios.model.radio.cell import downlink_snr_per_gain, where_heard
+from ilacsim.scenarios.model.radio.cell import downlink_snr_per_gain, least_downlink_snr, where_heard
 from ilacsim.scenarios.model.radio.link_model import MeanLinks, lasting_range_variance_m2
 from ilacsim.scenarios.model.radio.propagation import distance_m
-from ilacsim.scenarios.model.radio.rates import uplink_rate_bps
+from ilacsim.scenarios.model.radio.rates import gain_for_rate, uplink_rate_bps
 from ilacsim.scenarios.model.radio.sharing import NO_PATH, REPORT_BPS, TRAFFIC, BackhaulModel, Traffic, traffic_of
 from ilacsim.scenarios.model.radio.tr38901 import indoor_codes
 from ilacsim.scenarios.schema.other_worlds import OtherWorld, other_worlds
@@ -30,7 +30,7 @@ REQUIREMENTS = ("rate_bps", "opt_d", "horizontal_rmse_m", "vertical_rmse_m")
 RATE, OPT_D, HORIZONTAL, VERTICAL = range(4)
 ACCURACY = slice(OPT_D, None)
 
-_OF_USERS = ("user_m", "needs", "priority", "traffic", "indoor")
+_OF_USERS = ("user_m", "needs", "priority", "traffic", "indoor", "people", "is_pooled")
 _OF_STATIONS = ("station_m", "station_is_anchor", "station_serves", "station_lasting_m2", "station_power_w")
 """These arrays of a situation have the users, or the stations, on their last axis."""
 _AT_A_POST_M = 1.5
@@ -117,6 +117,10 @@ class Situation:
     priority: Floats
     traffic: Traffic
     indoor: Ints
+    people: Floats
+    """So many people count towards a share. Nobody does who asks for nothing, or only stands for a service area."""
+    is_pooled: Bools
+    """These users are promised nothing of their own, and count with their chance towards `planner.served_share`."""
     station_ids: tuple[str, ...]
     station_m: Floats
     station_is_anchor: Bools
@@ -140,12 +144,19 @@ class Situation:
         given = scenario.planner.fixed_uavs or ()
         positioning = scenario.positioning.model_copy(update={"height_limits_m": scenario.plausible_heights_m()})
         scenario = scenario.model_copy(update={"positioning": positioning})
+        needs, priority = needs_of(scenario, users), np.array([user.priority for user in users], float)
+        people = np.array([0.0 if user.service_area else user.people for user in users]) * np.isfinite(needs).any(
+            axis=0
+        )
+        is_lowest = (people > 0) & (priority == priority[people > 0].min(initial=np.inf))
         situation = cls(
             scenario=scenario,
             user_ids=tuple(user.id for user in users),
             user_m=scenario.ground.lifted_m(positions_m(users)),
-            needs=needs_of(scenario, users),
-            priority=np.array([user.priority for user in users], float),
+            needs=needs,
+            priority=priority,
+            people=people,
+            is_pooled=is_lowest & (scenario.served_share is not None),
             traffic=traffic_of(scenario, users),
             indoor=indoor_codes(users),
             station_ids=tuple(station.id for station in scenario.stations),
@@ -208,6 +219,8 @@ class Situation:
             priority=priority,
             traffic=traffic,
             indoor=np.broadcast_to(indoor, len(priority)),
+            people=np.zeros(len(priority)),
+            is_pooled=np.zeros(len(priority), bool),
         )
 
     def with_needs(self, needs: Floats) -> Self:
@@ -331,18 +344,31 @@ class Situation:
         """Return the rates at gains of shape (..., users), with each user's own power and bandwidth."""
         return uplink_rate_bps(self.scenario.radio, gain, self.traffic)
 
+    def needed_gains(self, uav_m: Floats) -> Floats:
+        """Return the gain at which each cell gives each user's rates both ways, shape (stations + UAVs, users)."""
+        radio = self.scenario.radio
+        to_send = gain_for_rate(radio, np.nan_to_num(self.needs[RATE], nan=1), self.traffic)
+        return np.maximum(to_send, least_downlink_snr(radio, self.traffic) / self.downlink_snr(uav_m)[:, None])
+
+    @property
+    def share_of_places(self) -> Floats | float:
+        """Return the location probability of each user's planned links. A pooled user has those of a median place."""
+        share = self.links.share_of_places
+        return np.where(self.is_pooled, 0.5, share) if self.is_pooled.any() else share
+
     def planned_gains(self, uav_m: Floats) -> Floats:
         """Return the gains that rates are promised on, shape (stations + UAVs, users). Gains have no ceiling.
 
         A shared cell that the user would not hear well enough has next to none.
         """
-        gains = np.concatenate([self.ground_gains, self.links.planned_air_gain(self.air_links(uav_m))])
-        return self._where_heard(gains, uav_m)
+        in_the_air = self.links.planned_air_gain(self.air_links(uav_m), self.share_of_places)
+        return self._where_heard(np.concatenate([self.ground_gains, in_the_air]), uav_m)
 
     @cached_property
     def ground_gains(self) -> Floats:
-        """Return the gains to the stations that rates are promised on, shape (stations, users)."""
-        return self.links.outage_gain(*self._every_link(self.station_m), self.indoor) * self.station_serves[:, None]
+        """Return the gains to the stations that rates are planned on, shape (stations, users)."""
+        gain = self.links.fade_margin * self.ground_links().gain_exceeded(self.share_of_places)
+        return gain * self.station_serves[:, None]
 
     def usable_gains(self, uav_m: Floats) -> Floats:
         """Return the planned gains, with 0 from each cell that has no path."""
@@ -480,6 +506,8 @@ class WorldPair:
             user_m=self._user_m(situation, number),
             needs=needs,
             priority=situation.priority,
+            people=situation.people,
+            is_pooled=situation.is_pooled,
             traffic=np.where(is_listed, self.there.traffic[number], situation.traffic),
             indoor=np.where(is_listed, self.there.indoor[number], of_points),
             powered_posts=situation.powered_posts,

@@ -24,6 +24,7 @@ class UnservedCause(StrEnum):
     GIVEN_POSITIONS = "given_positions", "the given UAV positions do not meet it"
     OWN_METHOD = "own_method", "your method chose no point of its region"
     NOT_FOUND = "not_found", "the search found no layout that meets it"
+    SHARE = "share", "planner.served_share is reached without this user"
     UNKNOWN = "unknown"
 
     NOWHERE = "nowhere", "no hover position is left by the no-fly zones and the battery's range"

@@ -44,6 +44,7 @@ class AllAnchors(Requirement):
         self._situation, self._users, self._rounds = situation, situation.with_users(users), rounds
         self.most_options = _OPTIONS if pair_cost(scenario) == 1 else _OPTIONS_ON_TERRAIN
         self._anchors = lru_cache(maxsize=8)(self._anchors_of)
+        self.accuracy = lru_cache(maxsize=2)(self._accuracy_of)
         self._judged = lru_cache(maxsize=64)(self._judge)
 
     @classmethod
@@ -57,9 +58,12 @@ class AllAnchors(Requirement):
     def _anchors_of(self, layout: Layout) -> Anchors:
         return self._users.strongest_anchors(layout.uav_m)
 
+    def _accuracy_of(self, layout: Layout) -> Accuracy:
+        return judge_in_layout(self._users, self._anchors(layout), layout.uav_m)
+
     def _judge(self, layout: Layout) -> tuple[Floats, Floats]:
         """Return the shortfalls, and by how much the CRLB is better than what can be promised."""
-        return _shortfall_and_optimism(judge_in_layout(self._users, self._anchors(layout), layout.uav_m))
+        return _shortfall_and_optimism(self.accuracy(layout))
 
     def _calibrated(self, layout: Layout) -> Situation:
         """Return the users with their needs tightened by as much as the CRLB is too good in this layout."""

@@ -61,6 +61,12 @@ class Load(Requirement):
         server[self._numbers] = found.server if found else -1
         return Cells(server, found.channel if found else None)
 
+    def miss(self, layout: Layout) -> Floats:
+        """Return the assignment's `miss`, for all users."""
+        miss, found = np.zeros((2, self._everyone)), self._assignment(layout)
+        miss[:, self._numbers] = found.miss if found else 0
+        return miss
+
     def _of_senders(self, layout: Layout) -> Floats:
         found = self._assignment(layout)
         return np.full(len(self._senders.user_ids), _WITHOUT_A_CELL) if found is None else _shortfall(found)

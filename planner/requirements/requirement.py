@@ -119,6 +119,10 @@ class Requirement(ABC):
         """Turn shortfalls into the penalties that the search tries to make small."""
         return np.maximum(shortfall, 0)
 
+    def credit(self, shortfall: Floats, uavs: int) -> float:
+        """Return a figure from 0 to 1 that ranks layouts which serve the same users, where an item is met in part."""
+        return 0.0
+
     def estimate_with(self, insertion: Insertion, options: Ints) -> Shortfalls:
         """Estimate the shortfalls if the UAV is inserted at each of these candidates."""
         return self._of_each([insertion.others.adding(option) for option in options.tolist()])

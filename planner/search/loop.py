@@ -31,7 +31,7 @@ class Score:
     hard_shortfall: float
     """This is above 0 if the layout must not be flown."""
     served_weight: float
-    """This is the summed weight of the users who miss nothing."""
+    """This is the summed weight of the users who miss nothing, with the requirements' credit."""
     missed_items: int
 
     @property
@@ -124,7 +124,10 @@ class LayoutSearch:
                 hard_shortfall += float(shortfall[is_missed].sum())
             else:
                 is_served[requirement.user[is_missed]] = False
-        score = Score(shortfalls, hard_shortfall, float(self.problem.user_weight[is_served].sum()), missed_items)
+        credit = sum(requirement.credit(shortfall, len(layout)) for requirement, shortfall in shortfalls.items())
+        score = Score(
+            shortfalls, hard_shortfall, float(self.problem.user_weight[is_served].sum()) + credit, missed_items
+        )
         if len(layout) not in self.best_by_size or score.rank > self.best_by_size[len(layout)][0].rank:
             self.best_by_size[len(layout)] = score, layout
         return score

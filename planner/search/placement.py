@@ -23,7 +23,7 @@ from ilacsim.planner.search.candidates import with_true_causes
 from ilacsim.planner.search.loop import LayoutSearch, add, drop, drop_several
 from ilacsim.planner.search.margin import centred, with_margin
 from ilacsim.planner.search.objectives import FewestUavs, MeetEverything, MostServed
-from ilacsim.planner.search.problem import PlacementProblem
+from ilacsim.planner.search.problem import PlacementProblem, attainable
 from ilacsim.planner.search.starts import cover_start, omissions, partial_cover
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.model.flight.airspace import Airspace
@@ -282,6 +282,8 @@ class GivenFleets:
 
 
 _EFFORT_OF_A_REPLAN = 0.3
+_STILL_LEFT_OUT = 0.2
+"""A plan for a share also says what it takes to leave out only so much of the rest."""
 
 
 @dataclass(frozen=True)
@@ -299,6 +301,8 @@ class Placement:
     """These are the best positions for fewer UAVs, by the number allowed. A replan has none."""
     larger_m: tuple[Floats, ...] = ()
     """If a first plan is cut down to its fleet, these are the positions that one and two more UAVs could keep up."""
+    wider_m: Floats | None = None
+    """If a first plan has its share of the people, these positions and more also reach most of the rest."""
 
 
 def place_uavs(
@@ -351,6 +355,14 @@ def place_uavs(
     larger = [given.kept_up_by(fleet_size + more) for more in MORE_UAVS if is_cut_down and not is_replan]
     cut_short = effort.is_aborted
     out_of_reach, omitted_uavs = _reasons(problem, solution, every_m, effort)
+    wider_m = None
+    if share := search.problem.share:
+        is_unlinked, users = share.chance(layout)[0] < 0.5, share.situation
+        needs = np.where(is_unlinked & users.is_pooled, users.needs, np.nan)
+        left_out = attainable(users.with_needs(needs), problem.candidate_m, problem.graph)[1]
+        out_of_reach |= with_true_causes(users, every_m, left_out)
+        if not (is_cut_down or is_replan):
+            wider_m = share.covering(layout, _STILL_LEFT_OUT * (1 - (settings.served_share or 0))).uav_m
     needed = (len(full) if is_cut_down else len(layout)) + omitted_uavs
     return Placement(
         uav_m=layout.uav_m,
@@ -359,6 +371,7 @@ def place_uavs(
         out_of_reach={(int(order[user]), need): why for (user, need), why in out_of_reach.items()},
         cut_short=cut_short,
         is_fleet_limited=is_fleet_limited or is_cut_down,
+        wider_m=wider_m,
         larger_m=tuple(each.uav_m for each in larger),
         smaller_m=None if is_replan else {size: fleets.best(size).uav_m for size in fleets.sizes if size < len(layout)},
     )

@@ -9,13 +9,14 @@ import scipy  # Its parts load at their first use, which most plans never come t
 
 from ilacsim.planner.evaluation.backhaul_graph import BackhaulGraph
 from ilacsim.planner.evaluation.regions import Reasons, Regions
-from ilacsim.planner.evaluation.situation import RATE, Situation, also_in, priority_weights
+from ilacsim.planner.evaluation.situation import ACCURACY, RATE, Situation, also_in, priority_weights
 from ilacsim.planner.requirements.accuracy import AllAnchors, AllAnchorsAfterALoss, unattainable
 from ilacsim.planner.requirements.area import ServedAreas
 from ilacsim.planner.requirements.load import Load, LoadAsFlown
 from ilacsim.planner.requirements.path import Path, PathAfterALoss
 from ilacsim.planner.requirements.regions import FourthAnchor, Rate, RegionCover
 from ilacsim.planner.requirements.requirement import Insertion, Layout, Requirement, Spacing
+from ilacsim.planner.requirements.share import ServedShare
 from ilacsim.scenarios.arrays import Bools, Floats
 from ilacsim.scenarios.model.radio.sharing import REPORT_BPS
 
@@ -51,9 +52,10 @@ class PlacementProblem:
 
     def _for_users(self, area: ServedAreas | None) -> "PlacementProblem":
         situation = area.planned if area else self.situation
-        coverages, out_of_reach = attainable(situation, self.candidate_m, self.graph)
+        promised = situation.with_needs(np.where(situation.is_pooled, np.nan, situation.needs))
+        coverages, out_of_reach = attainable(promised, self.candidate_m, self.graph)
         spacing = Spacing(situation.scenario.fleet.separation_m)
-        wanted = situation.without(out_of_reach)
+        wanted = promised.without(out_of_reach)
         worlds = [there.without(attainable(there, self.candidate_m)[1]) for _, there in also_in(wanted)]
         requirements: tuple[Requirement, ...] = (
             *coverages,
@@ -63,6 +65,8 @@ class PlacementProblem:
             *self._loads(wanted, worlds),
             *_accuracies([wanted, *worlds]),
         )
+        if situation.is_pooled.any():
+            requirements += (ServedShare(situation, self.candidate_m),)
         if area:
             requirements += (area,)
         return replace(self, situation=situation, requirements=requirements, out_of_reach=out_of_reach)
@@ -83,6 +87,11 @@ class PlacementProblem:
     def active(self) -> tuple[Requirement, ...]:
         """Return the requirements that each move asks."""
         return tuple(requirement for requirement in self.requirements if not requirement.is_lazy)
+
+    @property
+    def share(self) -> ServedShare | None:
+        """Return the requirement of the users who are planned for together, if any are."""
+        return next((each for each in self.requirements if isinstance(each, ServedShare)), None)
 
     @cached_property
     def is_exact(self) -> bool:
@@ -157,7 +166,12 @@ class PlacementProblem:
             return None
         requirements = tuple(each for each in self.active if not isinstance(each, FourthAnchor | AllAnchors))
         out_of_reach = {miss: why for miss, why in self.out_of_reach.items() if miss[1] == RATE}
-        return replace(self, requirements=requirements, out_of_reach=out_of_reach, is_counted=calls)
+        problem = replace(self, requirements=requirements, out_of_reach=out_of_reach, is_counted=calls)
+        if not self.share:
+            return problem
+        needs = situation.needs.copy()
+        needs[ACCURACY] = np.nan
+        return problem.replacing(self.share, ServedShare(situation.with_needs(needs), self.candidate_m))
 
     def refined(self, layout: Layout) -> "PlacementProblem | None":
         """Return a stricter problem, if a closer look at a finished layout shows that it is not enough."""

@@ -131,15 +131,15 @@ class LinkBudget:
         """
         return uplink_rate_bps(self.scenario.radio, self.model.air(user_m, uav_m).gain)
 
-    def planned_air_gain(self, links: MeanLinks) -> Floats:
+    def planned_air_gain(self, links: MeanLinks, share: Floats | float | None = None) -> Floats:
         """Return the gain on which a rate to a UAV is promised, after margins for fades, shadowing and its noise."""
-        sensitivity = self.scenario.radio.uav_sensitivity
+        sensitivity, share = self.scenario.radio.uav_sensitivity, self.share_of_places if share is None else share
         if links.los_is_static:  # Each state has its own margin for fades, and the place decides between them.
             direct, scattered = self._air_fade_margins
             in_los = np.where(links.terrain.blocked, scattered, direct) * links.sight.los_factor
             faded = replace(links, sight=LosFactors(in_los, scattered * links.sight.nlos_factor))
-            return sensitivity * faded.gain_exceeded(self.share_of_places)
-        return sensitivity * self._air_gain_over_time(links) * links.shadowing_margin(self.share_of_places)
+            return sensitivity * faded.gain_exceeded(share)
+        return sensitivity * self._air_gain_over_time(links) * links.shadowing_margin(share)
 
     @cached_property
     def _air_fade_margins(self) -> list[Floats | float]:

@@ -263,6 +263,11 @@ class Scenario(Table):
         return outdoors or any(user.indoor != "no" for user in self.users)
 
     @property
+    def served_share(self) -> float | None:
+        """Return the share of the people that is planned for. A safeguard is a promise to each, and sets it aside."""
+        return None if self.planner.survive or self.planner.also_in else self.planner.served_share
+
+    @property
     def positions_need_a_path(self) -> bool:
         """Tell whether a fix needs an uplink. With free backhaul and no sharing, any mast that serves carries it."""
         no_mast_serves = bool(self.stations) and not any(station.serves for station in self.stations)

@@ -498,18 +498,30 @@ class FixedUav(Table):
     power_w: Watts | None = key(None, "Its power, and that of each UAV that relieves it. Unset: `radio.uav_power_w`.")
 
 
+def usual_accuracy_m(environment: str) -> int:
+    """Return a horizontal RMSE to find people by. In a town, late paths make 20 m take three or four times the UAVs."""
+    return 20 if environment == "suburban" else 50
+
+
 class Planner(Table):
     """These keys say how hover positions are chosen."""
 
     method: Literal["ilp", "df", "comm-first", "spiral", "strip"] = key("ilp", "Hitting-set method.")
     regions: Literal["exact", "paper"] = key("exact", "Exact regions, or the paper's ellipses and circles.")
     anchors: Literal["one-uav", "all"] = key(
-        "one-uav", "One UAV in each fix, or every anchor heard. `also_in` and `survive` take all."
+        "one-uav", "One UAV in each fix, or every anchor heard. `also_in`, `survive` and a share take all."
     )
     accuracy: Literal["crlb", "predicted"] | None = key(
         None,
         "What [promises of accuracy](planner.md#predictions-and-promises) rest on. "
         'Unset: "predicted" with multipath, RMa, UMa, a Rician K or an assumed height, and else "crlb".',
+    )
+    served_share: Number | None = key(
+        None,
+        "Plan for [this share of the people](planner.md#a-share-of-the-people) on average. "
+        "Unset, and with `also_in` or `survive`: each user is promised their needs.",
+        gt=0,
+        le=0.999,
     )
     grid_m: Number | None = key(
         None, "Spacing of candidates. Unset: 10 m, coarser past 50,000 candidates.", ge=0.01, le=1e6
@@ -534,7 +546,7 @@ class Planner(Table):
     @model_validator(mode="before")
     @classmethod
     def _every_anchor_where_one_may_fail(cls, data: Any) -> Any:
-        is_guarded = isinstance(data, dict) and (data.get("survive") or data.get("also_in"))
+        is_guarded = isinstance(data, dict) and any(map(data.get, ("survive", "also_in", "served_share")))
         return data | {"anchors": "all"} if is_guarded else data
 
 

@@ -158,6 +158,8 @@ class LocationRegister:
 TRIGGERS = ("station_down", "uav_lost", "fleet_short", "user_appeared", "user_moved", "station_up", "user_left")
 _URGENT = {"station_down", "uav_lost", "fleet_short"}
 _OUTAGE_CAUSES = {"station_down", "uav_lost", "user_appeared", "user_moved"}
+_SHARE_SLACK = 0.005
+"""People who move call for a new plan once the share that is served is so far under that planned for."""
 _LONGEST_TRIAL_S = 4 * 3600.0
 """A later plan is tried for at most so long, in which reliefs settle into their rhythm."""
 
@@ -303,7 +305,12 @@ class ReplanningController(ControlRoom):
             name not in planned_m or math.dist(position_m, planned_m[name]) > (200 if name in given_up else 1)
             for name, position_m in zip(situation.user_ids, situation.user_m[:2].T.tolist(), strict=True)
         ]
-        return any(movers) and bool(assess(situation, self._posts_m()).unmet[:, movers].any())
+        if not any(movers):
+            return False
+        service, wanted = assess(situation, self._posts_m()), situation.scenario.served_share
+        if wanted and service.share is not None and service.share < min(wanted, plan.served_share or 1) - _SHARE_SLACK:
+            return True
+        return bool(service.unmet[:, movers & ~situation.is_pooled].any())
 
     def _grow_area(self, user_m: Floats) -> None:
         spans_m = zip(self._box_m, self.world.scenario.hover_box_with_m(user_m), strict=True)

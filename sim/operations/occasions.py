@@ -183,6 +183,8 @@ class OccasionScheduler:
         """With `latest_s`, only the occasions that lie so shortly before a `flush` are computed at all."""
         self.world = world
         self._latest_s = latest_s
+        self.stride = 1
+        """Only one occasion in so many is computed. The traffic goes on through all of them."""
         self._backlog: list[tuple[Network, Ints]] = []
         self.listeners: list[Callable[[Batch], None]] = []
         self.traffic = Traffic(world) if world.truth.scenario.radio.shared and latest_s == math.inf else None
@@ -208,7 +210,8 @@ class OccasionScheduler:
             self.world.check_current(self.network.state)
             if self.network.state.has_path != self.world.has_path():  # A UAV that moves has made or broken a link.
                 self.world.announce_change()
-            self._waiting.append(occasion)
+            if not occasion % self.stride:
+                self._waiting.append(occasion)
             if len(self._waiting) + 1 > self.network.occasions_at_once:
                 self._close_batch()
 

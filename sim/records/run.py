@@ -23,6 +23,7 @@ from ilacsim.sim.records.storage import finish_commit, write_json
 from ilacsim.sim.records.tables import read_frame
 from ilacsim.sim.simulation import Simulation
 from ilacsim.sim.sizing import fleet_results, flight_results
+from ilacsim.sim.without_uavs import availability_without_uavs
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,6 +60,7 @@ def record_run(
     hooks: Hooks = NO_HOOKS,
     first_plan: Plan | None = None,
     with_fleet_size: bool = True,
+    also_without_uavs: bool = False,
 ) -> Simulation:
     """Simulate, and write the scenario, plans and tables into an empty folder.
 
@@ -84,6 +86,7 @@ def record_run(
         "plans": len(plans),
         "rows": rows | recorder.write_logs(simulation, folder),
         "fleet": fleet_results(simulation) if with_fleet_size else flight_results(simulation),
+        "without_uavs": availability_without_uavs(simulation) if also_without_uavs else None,
     }
     write_json(folder / "run.json", facts)
     return simulation

@@ -92,11 +92,11 @@ class MeanLinks:
             shadowing_db = np.where(self.los_probability < 0.5, self.nlos_shadowing_db, shadowing_db)
         return np.hypot(shadowing_db, self.wall_db)
 
-    def shadowing_margin(self, share: float) -> Floats | float:
+    def shadowing_margin(self, share: Floats | float) -> Floats | float:
         """Return the factor of the gain that is exceeded with probability `share` under the common shadowing."""
         return 10 ** (-ndtri(share) * self.common_shadowing_db / 10)
 
-    def gain_exceeded(self, share: float) -> Floats:
+    def gain_exceeded(self, share: Floats | float) -> Floats:
         """Return the mean gain that a link exceeds with probability `share`, over its shadowing, wall and LoS state."""
         if not (self.los_is_static and np.any(self.los_probability * (1 - self.los_probability))):
             return self.gain * self.shadowing_margin(share)
@@ -116,7 +116,7 @@ def _chance_under(deviations: Floats) -> Floats:
 
 @kept_by_contents(calls=4)  # Most of the worlds that a plan is judged in have the same links.
 def _quantile_of_two_states(
-    share: float, los_probability: Floats | float, nlos_factor: Floats | float, in_los_db: Floats, in_nlos_db: Floats
+    share: Any, los_probability: Floats | float, nlos_factor: Floats | float, in_los_db: Floats, in_nlos_db: Floats
 ) -> Floats:
     """Return the factor of the LoS gain that is exceeded with probability `share`, found by bisection."""
     nlos_db = 10 * np.log10(nlos_factor)

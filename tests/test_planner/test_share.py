@@ -1,0 +1,130 @@
+"""With `planner.served_share`, each place counts with its chance, and a run is judged against the share."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import ilacsim
+from ilacsim.analysis.report.answer import plan_answer
+from ilacsim.analysis.validation.requirements import all_held, requirements_of
+from ilacsim.planner.evaluation import chances
+from ilacsim.planner.evaluation.situation import Situation
+from ilacsim.scenarios.hooks import NO_HOOKS
+from ilacsim.sim.radio.channel import Channel
+from ilacsim.sim.sizing import planned_fleet
+from tests.support import event, places
+
+CALLS = {"rate_bps": 24e3, "downlink_bps": 24e3, "people": 10}
+
+
+def town(count=30, size_m=900, environment="urban", indoor="light", more=(), **overrides):
+    points_m = np.column_stack([np.random.default_rng(5).uniform(0, size_m, (count, 2)), np.full(count, 1.5)])
+    keys = {
+        "profile": "field",
+        "duration_s": 600,
+        "users": [*places("p", points_m.tolist(), indoor=indoor, **CALLS), *more],
+        "radio": {"technology": "lte", "environment": environment, "session_s": 60, "idle_s": 3540, "channels": 3},
+        "positioning": {"period_s": 2.56},
+        "fleet": {"altitudes_m": [115], "pads": 8},
+        "planner": {"grid_m": size_m / 20, "served_share": 0.95, "effort": 0.1},
+    }
+    return ilacsim.load_scenario(keys, {name.replace("__", "."): value for name, value in overrides.items()})
+
+
+def answer_of(scenario, plan):
+    return " ".join(plan_answer(scenario, [plan], planned_fleet(scenario, plan, NO_HOOKS)).sentences)
+
+
+def link_chances(situation, uav_m):
+    failures = chances.cell_failures(situation, uav_m)
+    return chances.link_chance(situation, chances.all_fail(failures, situation.has_path(uav_m)))
+
+
+def test_one_link_has_the_chance_of_its_two_log_normal_states():
+    """Walls and shadowing add up to one normal loss. With K = −20 dB, all fades are Rayleigh's."""
+    situation, uav_m = Situation.of(town(radio__rician_k_db=-20)), np.array([[0.0], [0.0], [115.0]])
+    links, radio = situation.air_links(uav_m), situation.scenario.radio
+    needed = situation.needed_gains(uav_m) / radio.uav_sensitivity / -math.log(1 - radio.outage_tolerance)
+    in_sight, hidden = (
+        norm.cdf(10 * np.log10(links.gain_at(state) / needed) / np.hypot(links.wall_db, links.los_shadowing_db))
+        for state in (1.0, 0.0)
+    )
+    expected = (hidden + links.los_probability * (in_sight - hidden))[0]
+    assert np.ptp(expected) > 0.5 and link_chances(situation, uav_m) == pytest.approx(expected, abs=0.015)
+
+
+def test_a_place_has_one_wall_for_all_its_links():
+    """The run's own draws of 2,000 places are the reference. Independent walls would serve several points more."""
+    scenario = town(2000, 1500, "suburban", "heavy", radio__rician_k_db=-20)
+    situation, channel = Situation.of(scenario), Channel(scenario)
+    uav_m = np.array([[200, 1300, 700, 750], [300, 300, 1300, 700], [115.0] * 4])
+    drawn = channel.shadowed_air(situation.user_m[:, None], uav_m[..., None], uav_m[..., None], channel.wall_gain)
+    gain = drawn.gain * scenario.radio.uav_sensitivity * -math.log(1 - scenario.radio.outage_tolerance)
+    served = (gain >= situation.needed_gains(uav_m)).any(axis=0).mean()
+    assert 0.3 < served < 0.9 and link_chances(situation, uav_m).mean() == pytest.approx(served, abs=0.03)
+
+
+def test_the_share_takes_the_fewest_uavs_and_a_higher_priority_keeps_its_promise():
+    clinic = places("clinic", [[880, 20, 1.5]], priority=2, **CALLS)
+    scenario = town(more=clinic)
+    plan, each_promised = ilacsim.plan(scenario), ilacsim.plan(town(more=clinic, planner__served_share=None))
+    assert plan.served_share >= 0.95 > plan.smaller_fleets[-1].people_served / 310 and not plan.shortfalls
+    assert len(plan.uavs) < len(each_promised.uavs) and each_promised.served_share is None
+    assert plan.users[-1].chance is None and plan.users[-1].rate_bps >= 24e3
+    least = min(plan.users[:-1], key=lambda user: user.chance)
+    assert f"Most likely to be left out: {least.id} (" in (text := answer_of(scenario, plan))
+    assert plan.with_more_uavs.share > plan.served_share and "more in the air, about" in text
+    assert plan.with_positions.uavs >= 3 and "to within 50 m" in text
+
+
+def test_a_share_that_cannot_be_reached_is_said_and_piles_up_nothing():
+    """A third of the people ask for more than a phone can send."""
+    greedy = places("video", [[400, 400, 1.5]], rate_bps=1e9, people=150, idle_s=1e6)
+    scenario = town(environment="suburban", more=greedy)
+    plan = ilacsim.plan(scenario)
+    assert 0.64 < plan.served_share <= 2 / 3 and len(plan.uavs) <= 3
+    assert "short of the 95 % asked for" in (text := answer_of(scenario, plan)) and "their devices can send" in text
+
+
+def test_a_small_fleet_serves_as_many_as_it_can_and_says_that_it_is_small():
+    plan = ilacsim.plan(town(fleet__size=1, fleet__battery_wh=None))
+    assert len(plan.uavs) == 1 < plan.uavs_needed and plan.fleet_too_small
+    assert 0.3 < plan.served_share < plan.given_fleets[1].people_served / 300
+
+
+def test_a_safeguard_sets_the_share_aside():
+    plan = ilacsim.plan(town(3, 200, "suburban", "no", planner__survive=1))
+    assert plan.served_share is None and any("set aside" in note for note in plan.notes)
+
+
+def test_a_run_is_judged_against_the_share():
+    """One UAV serves well over a fifth of this town, and well under nine tenths."""
+    post = [{"id": "a", "x_m": 450, "y_m": 450, "z_m": 115}]
+    for share, tone in ((0.2, "good"), (0.99, "bad")):
+        scenario = town(size_m=1500, planner__served_share=share, planner__fixed_uavs=post)
+        validation = ilacsim.validate(run := ilacsim.simulate(scenario))
+        rates = run.rates[run.rates.settled]
+        short = rates.cause.ne("").groupby(rates.user).mean()
+        assert validation.summary["people_served_share"] == pytest.approx((short <= 0.1).mean())
+        assert validation.headlines[1].tone == tone and "of the 300 people" in validation.headlines[1].answer
+
+
+def test_the_masts_alone_are_measured_as_a_flight_with_no_uav_is():
+    masts = [{"id": f"m{n}", "x_m": x, "y_m": y} for n, (x, y) in enumerate([(-900, 0), (1800, 0), (450, 2200)])]
+    keys = {"stations": masts, "events": [event(300, "station_down", "m0")], "controller__replan": False}
+    keys |= {"count": 12, "more": places("lost", [[400, 400, 1.5]], horizontal_rmse_m=50), "environment": "suburban"}
+    post = [{"id": "a", "x_m": 450, "y_m": 450, "z_m": 115}]
+    flown, grounded = (ilacsim.validate(ilacsim.simulate(town(planner__fixed_uavs=at, **keys))) for at in (post, []))
+    alone = {name: grounded.summary["availability"][name] for name in ("rate", "position")}
+    assert flown.summary["without_uavs"] == pytest.approx(alone) and 0 < alone["rate"] < 1
+    assert f"without UAVs, {100 * alone['rate']:.1f} % and" in " ".join(flown.answer.sentences)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("environment", "indoor", "size_m"), [("urban", "light", 2000), ("suburban", "heavy", 3000)])
+def test_flights_serve_the_share_that_was_forecast(environment, indoor, size_m):
+    plan = ilacsim.plan(town(150, size_m, environment, indoor))
+    runs = (ilacsim.simulate(town(150, size_m, environment, indoor, seed=seed), plan) for seed in range(1, 6))
+    assert np.mean([all_held(requirements_of(run)) for run in runs]) == pytest.approx(plan.served_share, abs=0.03)
