@@ -51,7 +51,7 @@ def plan(
     method : callable, optional
         Your own placement. ``method(matrix, candidate_m)`` gets a boolean sparse matrix of shape (regions,
         candidates) and the candidates' positions in metres, shape (candidates, 3). It returns the chosen columns, or
-        positions like the candidates'. ``method(scenario)``, with that name for its argument, gets a `Scenario` of
+        positions like the candidates'. ``method(scenario)``, with one argument or that name, gets a `Scenario` of
         the users and stations as they are known, and returns positions as `evaluate` takes them, shape (uavs, 3).
     extra_loss_db : callable, optional
         Your own loss, ``extra_loss_db(user_m, anchor_m)``. It gets the links' ends in metres, each of shape

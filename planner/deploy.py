@@ -176,8 +176,9 @@ def placement_of(
     if method is None:
         return place_uavs(situation, candidate_m, fleet_size, flying_m, **options)
     with method.to_blame():
-        arguments = list(inspect.signature(method.function).parameters)
-    if arguments[:1] == ["scenario"]:
+        arguments = inspect.signature(method.function).parameters
+    is_alone = [each.kind for each in arguments.values()] == [inspect.Parameter.POSITIONAL_OR_KEYWORD]
+    if is_alone or list(arguments)[:1] == ["scenario"]:
         position_m = method(situation.as_scenario())
     else:
         try:

@@ -156,7 +156,7 @@ def test_a_placement_also_replans():
         ("estimator", lambda given: None, "returned NoneType"),
         ("estimator", lambda given: ilacsim.solve_tdoa(np.eye(4, 3), np.zeros((1, 4)), 1), r"shape \(1, 13\)"),
         ("method", "df", "not a function"),
-        ("method", lambda matrix: [0], "raised TypeError"),
+        ("method", lambda matrix, candidate_m, more: [0], "raised TypeError"),
         ("method", lambda matrix, _: [matrix.shape[1]], "is no column"),
         ("method", lambda matrix, _: [-1], "is no column"),
         ("method", lambda matrix, _: [3, 3], "more than once"),

@@ -42,7 +42,7 @@ def test_positions_that_cannot_be_flown_are_refused(uav_m, message):
         ilacsim.plan(square(USERS), method=lambda scenario: uav_m)
 
 
-@pytest.mark.parametrize("method", [lambda scenario: UAV_M[:1], lambda matrix, candidate_m: UAV_M[:1]])
+@pytest.mark.parametrize("method", [lambda s: UAV_M[:1], lambda scenario, n=1: UAV_M[:n], lambda *_: UAV_M[:1]])
 def test_a_method_may_return_positions(method, tmp_path):
     plan = ilacsim.plan(square(USERS), method=method, out=tmp_path)
     assert plan.uav_m.T.tolist() == UAV_M[:1] and plan.method == "custom"
