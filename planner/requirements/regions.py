@@ -120,8 +120,8 @@ def _reasons(situation: Situation, empty: Regions) -> Reasons:
     why = OutOfReach(UnservedCause.NOWHERE)
     if empty.candidate_m.size:
         best_m = empty.candidate_m[:, empty.constraints.best_positions(empty.candidate_m)]
-        air_bps = users.links.planned_air_rate_bps(users.user_m, best_m, users.indoor, users.traffic)
-        best_bps = np.maximum(best_bps, air_bps)
+        gain = users.links.planned_air_gain(users.links.model.air(users.user_m, best_m, users.indoor))
+        best_bps = np.maximum(best_bps, users.rate_at_bps(gain))
         why = OutOfReach(UnservedCause.RATE)
     ceilings_bps = (highest_rate_bps(situation.scenario.radio) * users.traffic["width"]).tolist()
     technology = TECHNOLOGY_NAMES[situation.scenario.radio.technology]

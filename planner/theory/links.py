@@ -19,7 +19,7 @@ from ilacsim.scenarios.model.radio import propagation
 from ilacsim.scenarios.model.radio.expectation import Expectation, late_moments
 from ilacsim.scenarios.model.radio.link_model import LinkModel, LosFactors, MeanLinks
 from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS, air_fading, two_state_quantiles
-from ilacsim.scenarios.model.radio.rates import USUAL_DEVICE, Devices, gain_for_rate, uplink_rate_bps
+from ilacsim.scenarios.model.radio.rates import USUAL_DEVICE, Devices, gain_for_rate
 from ilacsim.scenarios.model.radio.tr38901 import LatePath
 from ilacsim.scenarios.model.ranging.trials import LinkErrors
 from ilacsim.scenarios.model.signal.layout import WeakestPattern
@@ -87,49 +87,12 @@ class LinkBudget:
         return -math.log1p(-self.planned_outage) if self.scenario.radio.fading else 1.0
 
     def outage_gain(self, user_m: Floats, station_m: Floats, indoor: Ints | int = 0) -> Floats:
-        """Return the gain that a ground link is counted on for, after margins for its fades and its shadowing."""
+        """Return the gain that a ground link is counted on for, after margins for its fades and its shadowing.
+
+        The paper's "Communication Model" takes Shannon's rate at this outage quantile of Rayleigh fading.
+        """
         links = self.model.ground(user_m, station_m, indoor)
         return self.fade_margin * links.gain_exceeded(self.share_of_places)
-
-    def ground_rate_bps(self, user_m: Floats, station_m: Floats, indoor: Ints | int = 0) -> Floats:
-        """Return the uplink rate to a station that the planner counts on.
-
-        Parameters
-        ----------
-        user_m, station_m : ndarray, shape (3, ...)
-            The two ends of each link, in metres.
-        indoor : int or ndarray of int
-            Each user's kind of wall.
-
-        Returns
-        -------
-        ndarray
-            The scenario's rate law at `outage_gain`, in bit/s.
-
-        References
-        ----------
-        The paper, "Communication Model": Shannon's rate at the outage quantile of Rayleigh fading.
-        """
-        return uplink_rate_bps(self.scenario.radio, self.outage_gain(user_m, station_m, indoor))
-
-    def air_rate_bps(self, user_m: Floats, uav_m: Floats) -> Floats:
-        """Return the uplink rate to a UAV at the link's mean gain.
-
-        Parameters
-        ----------
-        user_m, uav_m : ndarray, shape (3, ...)
-            The two ends of each link, in metres. The user is outdoors.
-
-        Returns
-        -------
-        ndarray
-            The scenario's rate law at the gain averaged over line of sight and none, in bit/s.
-
-        References
-        ----------
-        The paper, "Communication Model", with Al-Hourani's probability of a line of sight.
-        """
-        return uplink_rate_bps(self.scenario.radio, self.model.air(user_m, uav_m).gain)
 
     def planned_air_gain(self, links: MeanLinks, share: Floats | float | None = None) -> Floats:
         """Return the gain on which a rate to a UAV is promised, after margins for fades, shadowing and its noise."""
@@ -161,13 +124,6 @@ class LinkBudget:
             for direct in (True, False)
         )
         return links.path_gain * np.where(links.terrain.blocked, blocked, clear)
-
-    def planned_air_rate_bps(
-        self, user_m: Floats, uav_m: Floats, indoor: Ints | int = 0, devices: Devices = USUAL_DEVICE
-    ) -> Floats:
-        """Return the uplink rate to a UAV that the planner counts on, which is the rate law at `planned_air_gain`."""
-        gain = self.planned_air_gain(self.model.air(user_m, uav_m, indoor))
-        return uplink_rate_bps(self.scenario.radio, gain, devices)
 
     def air_outage(
         self, user_m: Floats, uav_m: Floats, rate_bps: Floats, indoor: Ints | int = 0, devices: Devices = USUAL_DEVICE

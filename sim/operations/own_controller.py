@@ -275,8 +275,7 @@ class OwnController(ControlRoom):
 
     def _answer(self, uav: Uav, has_arrived: bool) -> None:
         if event := self._awaited.pop(uav, None):
-            when_caught_up = self._own_env.timeout(self.env.now - self._own_env.now)
-            when_caught_up.callbacks.append(lambda _: event.succeed(has_arrived))
+            self._own_env.timeout(self.env.now - self._own_env.now, has_arrived).callbacks.append(event.trigger)
             if not self._woken.triggered:
                 self._woken.succeed()
 

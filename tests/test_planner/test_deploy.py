@@ -11,6 +11,7 @@ import ilacsim
 from ilacsim.planner.search import starts
 from ilacsim.planner.theory.bounds import Bound
 from ilacsim.planner.theory.links import LinkBudget
+from ilacsim.scenarios.model.radio.rates import uplink_rate_bps
 from ilacsim.scenarios.schema.scenario import positions_m
 from tests.support import CASES, TABLE, WIDE, case, examples, places, square
 
@@ -25,8 +26,9 @@ def misses_by_direct_evaluation(scenario, plan):
     for user, user_m, planned in zip(scenario.users, positions_m(scenario.users).T, plan.users, strict=True):
         rate_bps = 0
         if planned.server:
-            law = links.air_rate_bps if "uav" in planned.server else links.ground_rate_bps
-            rate_bps = law(user_m, cells[planned.server])
+            ends_m = user_m, cells[planned.server]
+            gain = links.model.air(*ends_m).gain if "uav" in planned.server else links.outage_gain(*ends_m)
+            rate_bps = uplink_rate_bps(scenario.radio, gain)
         offset_m = np.array([cells[name] - user_m for name in planned.anchors]).reshape(-1, 3).T
         ends_m = user_m[:, None], user_m[:, None] + offset_m
         airborne = np.array(["uav" in name for name in planned.anchors], bool)

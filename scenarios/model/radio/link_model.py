@@ -379,9 +379,7 @@ def _check_repeatable(hook: Hook, user_m: Floats, anchor_m: Floats, loss_db: Flo
 def _own_loss_db(hook: Hook, user_m: Floats, anchor_m: Floats) -> Floats:
     """Ask a user's function about links of shape (links, 3). An infinite loss is a link that is gone."""
     wanted = f"a loss in dB for each link: shape ({len(user_m)},)"
-    loss_db = hook.numbers(hook(user_m.copy(), anchor_m.copy()), wanted)
-    if loss_db.shape not in ((), (len(user_m),)):
-        raise hook.refusal(f"returned shape {loss_db.shape}", f"Return {wanted}.")
+    loss_db = hook.numbers(hook(user_m.copy(), anchor_m.copy()), wanted, (), (len(user_m),))
     loss_db = np.broadcast_to(loss_db, len(user_m))
     is_usable = loss_db > -_LOSS_LIMIT_DB
     if not is_usable.all():

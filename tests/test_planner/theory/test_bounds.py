@@ -14,6 +14,7 @@ from ilacsim.planner.theory.bounds import SAFE_EVIDENCE, Bound, second_root_evid
 from ilacsim.planner.theory.four_anchors import RIVAL_COST
 from ilacsim.planner.theory.links import LinkBudget
 from ilacsim.scenarios.hooks import Hooks
+from ilacsim.scenarios.model.radio.rates import uplink_rate_bps
 from ilacsim.sim.positioning.kernel.solver import AMBIGUITY_COST
 from tests.support import CASES, TABLE, WIDE, case, places, square
 
@@ -26,11 +27,10 @@ def test_links_of_a_separate_implementation(row):
     stations = WIDE if row["stations"] == "wide" else TABLE
     scenario = square(places("u", user_m), stations, planner__fixed_uavs=places("uav", uav_m))
     user = ilacsim.plan(scenario).users[0]
-    found = {
-        **user.model_dump(include={"opt_d", "horizontal_rmse_m", "vertical_rmse_m"}),
-        "uav_rate_bps": LinkBudget.of(scenario).air_rate_bps(user_m.T, uav_m.T)[0],
-        "best_station_rate_bps": LinkBudget.of(scenario).ground_rate_bps(user_m.T, stations.T).max(),
-    }
+    found = user.model_dump(include={"opt_d", "horizontal_rmse_m", "vertical_rmse_m"})
+    links = LinkBudget.of(scenario)
+    found["uav_rate_bps"] = uplink_rate_bps(scenario.radio, links.model.air(user_m.T, uav_m.T).gain)[0]
+    found["best_station_rate_bps"] = uplink_rate_bps(scenario.radio, links.outage_gain(user_m.T, stations.T)).max()
     assert found == pytest.approx({key: float(row[key]) for key in found}, rel=1e-3)
 
 
@@ -74,7 +74,7 @@ def test_the_scan_kernel_agrees_with_the_general_formulas(seed, exponent, enviro
     exact = accuracy_of(stations.joined(situation.one_uav_each(uav_m, np.arange(6))).bound())
     scanned = np.diag(Constraints.of_accuracy(situation, stations.bound()).shortfall(uav_m))
     assert scanned == pytest.approx(accuracy_shortfall(situation.needs[1:], exact).max(axis=0), rel=1e-5)
-    snr = 2 ** (situation.links.air_rate_bps(situation.user_m, uav_m) / 180e3) - 1
+    snr = 2 ** (situation.rate_at_bps(situation.links.model.air(situation.user_m, uav_m).gain) / 180e3) - 1
     assert np.diag(Constraints.of_rate(situation).shortfall(uav_m)) == pytest.approx(
         (2 ** (2e6 / 180e3) - 1) / snr, rel=1e-5
     )

@@ -14,6 +14,7 @@ from ilacsim.planner.theory.paper_geometry import (
     rate_circle_radius_m,
     station_coverage_m,
 )
+from ilacsim.scenarios.model.radio.rates import uplink_rate_bps
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.scenarios.schema.settings import Radio
 from tests.support import WIDE
@@ -88,14 +89,12 @@ def test_the_corollary_gives_an_ellipse_whose_axes_end_on_the_edge(seed):
 def test_the_rate_circle_is_conservative_and_the_coverage_exact(rate_bps, rise_m, environment):
     radio = Radio(environment=environment)
     links = LinkBudget.of(Scenario(radio=radio))
-    assert links.ground_rate_bps(np.zeros(3), np.array([station_coverage_m(radio, rate_bps), 0, 0])) == pytest.approx(
-        rate_bps
-    )
+    gain = links.outage_gain(np.zeros(3), np.array([station_coverage_m(radio, rate_bps), 0, 0]))
+    assert uplink_rate_bps(radio, gain) == pytest.approx(rate_bps)
     with contextlib.suppress(DegenerateGeometryError):
         radii_m = np.linspace(0, rate_circle_radius_m(radio, rate_bps, rise_m), 50)
-        assert links.air_rate_bps(
-            np.zeros((3, 1)), np.array([radii_m, 0 * radii_m, 0 * radii_m + rise_m])
-        ).min() >= rate_bps * (1 - 1e-9)
+        gain = links.model.air(np.zeros((3, 1)), np.array([radii_m, 0 * radii_m, 0 * radii_m + rise_m])).gain
+        assert uplink_rate_bps(radio, gain).min() >= rate_bps * (1 - 1e-9)
 
 
 def test_degenerate_geometry_gives_a_reason():
