@@ -184,7 +184,8 @@ def match_shadows(
     found = np.flatnonzero(fixes.reason == OK)
     found = found[np.lexsort(ranges.prior_m[found].T)]  # Neighbours read the same shadows.
     for rows in np.array_split(found, len(found) // _FIXES_AT_ONCE + 1):
-        given, above = (links[rows], ranges.prior_m[rows], prior_error_m), np.zeros((len(rows), 3, 3))
+        given = links[rows], ranges.prior_m[rows], prior_error_m
+        above: Floats = np.zeros((len(rows), 3, 3))
         if hints.roof_share:
             above = hints.roof_share * _moments(streets._replace(ground=town.roofs.surface), *given)
         sums = above + max(1 - hints.roof_share, WRONG_SHARE) * _moments(streets, *given)

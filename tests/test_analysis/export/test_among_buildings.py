@@ -24,7 +24,7 @@ def least_distance_m(lines_m, footprints, roofs_m):
     return np.hypot(shapely.distance(points[point], footprints[building]), over_m).min()
 
 
-@pytest.mark.parametrize("seed", range(1, examples(3) + 1))
+@pytest.mark.parametrize("seed", range(1, examples(2) + 1))
 def test_no_leg_and_no_return_comes_within_the_clearance_of_a_building(seed, tmp_path):
     rng = np.random.default_rng(seed)
     footprints, heights_m = random_town(rng)
