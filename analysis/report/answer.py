@@ -380,10 +380,13 @@ def cautions(scenario: Scenario, plan: Plan) -> Iterator[str]:
 
 
 def _why_nobody(plans: Sequence[Plan]) -> Iterator[str]:
-    """Say why UAVs that meet a part of the needs serve nobody in full, unless it is for want of more of them."""
+    """Say why nobody is served in full, unless it is for want of more UAVs or of all anchors."""
     served = ({user.id for user in plan.users} - {miss.user for miss in plan.unserved} for plan in plans)
-    if plans[0].uavs and plans[0].unserved and not (plans[0].fleet_too_small or plans[0].served_share or any(served)):
-        yield f"Nobody can be served, as {main_reason(plans[0].unserved)}. The UAVs meet only a part of the needs."
+    first = plans[0]
+    has_a_remedy = first.fleet_too_small or first.with_all_anchors
+    if first.unserved and not (has_a_remedy or (first.served_share or 0) > 1 - _SURE or any(served)):
+        in_part = " The UAVs meet only a part of the needs." if first.uavs else ""
+        yield f"Nobody can be served, as {main_reason(first.unserved)}.{in_part}"
 
 
 def _beyond_the_share(plan: Plan) -> Iterator[str]:

@@ -432,7 +432,8 @@ def plan_headline(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, An
         return Headline("Plan", "By your own controller", detail, "warn" if refused else "good")
     first = plans[0]
     remarks = [_how_few(first), *map(Remark, (*_safeguards_text(first), *_what_fewer_serve(first))), *_load(first)]
-    if scenario.radio.ground_model != "paper" or scenario.air_links_vary_by_place:
+    has_promises = any(user.chance is None for user in first.users)
+    if has_promises and (scenario.radio.ground_model != "paper" or scenario.air_links_vary_by_place):
         holds = f"each promise holds at {100 * PROMISED_SHARE_OF_PLACES:g} % of places"
         remarks.append(Remark(technical=f"Shadowing differs from place to place; {holds}."))
     if first.backhaul:

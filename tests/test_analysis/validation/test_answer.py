@@ -184,3 +184,20 @@ def test_a_fleet_that_is_mostly_on_its_way_is_explained(base_km, is_said):
     users = places("u", [[0, 0, 1.5]], rate_bps=2e4)
     _, text = answer_of(case(users=users, stations=[], fleet__base_m=[1000 * base_km, 0], duration_s=3600, **PHONES))
     assert ("a nearer base or larger batteries" in text) == is_said
+
+
+@pytest.mark.parametrize(("battery_wh", "why"), [(100, "they are beyond the range"), (526, "")])
+def test_an_answer_that_serves_nobody_begins_with_why(battery_wh, why):
+    """Either no UAV gets there, or those that locate the people have no link that could carry their data."""
+    users = places("camp", [[633, 9, 1.5]], rate_bps=2e6, horizontal_rmse_m=15, people=30)
+    keys = {"backhaul__capacity_bps": 1e6, "fleet__base_m": [999, 1111], "fleet__battery_wh": battery_wh}
+    _, text = answer_of(case({"users": users}, planner__effort=0.1, **PHONES, **keys))
+    assert text.startswith(f"Nobody can be served, as {why}") and "What limits it" not in text
+
+
+def test_test_places_are_not_counted_as_places():
+    area = {"name": "quarter", "polygon_m": [[0, 0], [250, 0], [250, 200]], "rate_bps": 24e3, "spacing_m": 100}
+    given = {"users": places("hall", [[50, 50, 1.5], [90, 20, 1.5]], rate_bps=24e3, people=5), "service_areas": [area]}
+    plan, text = answer_of(case(given, planner__grid_m=100, **PHONES))
+    assert len(plan.users) > 100 and set(re.findall(r"(\d+) places", text)) == {"2"}
+    assert "100 % of those planned for would be out of reach" in text
