@@ -161,7 +161,7 @@ class _Forecast:
         links, everyone = replace(situation.links, share_of_places=0.5), np.ones_like(situation.is_pooled)
         self._situation = situation = replace(situation, links=links, is_pooled=everyone)
         self._uav_m, self._node_ids = uav_m, [*situation.station_ids, *(uav.id for uav in plan.uavs)]
-        self._failures = chances.cell_failures(situation, uav_m)
+        self._uplinks = chances.Uplinks(situation, uav_m)
         self._servers = choose_servers(situation, uav_m, planned_cells(plan, situation, self._node_ids))
         users = len(situation.user_ids)
         self._judged = np.unique(np.linspace(0, users - 1, _USERS_JUDGED).astype(int))
@@ -169,8 +169,7 @@ class _Forecast:
         self._accuracy = judge_in_layout(sample, choose_anchors(sample, uav_m), uav_m)
 
     def _served(self, has_path: Bools, miss: Floats, is_located: Floats) -> float:
-        has_link = chances.link_chance(self._situation, chances.all_fail(self._failures, has_path))
-        has_rate = has_link * chances.load_chance(miss)
+        has_rate = self._uplinks.chance(has_path, self._servers.server, miss)
         return float(has_rate.sum() * np.average(is_located, weights=has_rate[self._judged] + 1e-12))
 
     def served(self) -> float:

@@ -153,7 +153,9 @@ def time_needed(situation: Situation, gain: Floats, downlink_snr: Floats) -> Flo
 def _cost(situation: Situation, demand: Demand, gains: Floats) -> Floats:
     usual, faded = (time_needed(situation, gain, demand.downlink_snr) for gain in (demand.links.mean_gain, gains))
     air = (usual + _SHARE_IN_FADES * (faded - usual)) / max(demand.data_share, 0.01)
-    return np.array([*air, connection_shares(demand.radio, demand.traffic, demand.connections[:, None])])
+    connections = connection_shares(demand.radio, demand.traffic, demand.connections[:, None])
+    # Pooled users whose link fails go to other cells, which keep room for that scatter.
+    return np.array([*air, connections * (1 + situation.is_pooled * np.sqrt(connections))])
 
 
 def _tried(situation: Situation, demand: Demand, cost: Floats, penalty: Floats, dislike: Floats) -> Assignment:

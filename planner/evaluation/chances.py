@@ -4,13 +4,16 @@ That is the loss of their walls, and each link's lasting sight and shadowing. Th
 rest on it.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy.special import ndtr
 
 from ilacsim.planner.evaluation.accuracy import Accuracy
 from ilacsim.planner.evaluation.assignment import TOLERANCE_USED
 from ilacsim.planner.evaluation.situation import RATE, Situation
-from ilacsim.scenarios.arrays import Bools, Floats
+from ilacsim.scenarios.arrays import Bools, Floats, Ints
+from ilacsim.scenarios.model.radio.cell import connected_share, connection_limits
 from ilacsim.scenarios.model.radio.link_model import MeanLinks
 from ilacsim.scenarios.model.radio.propagation import air_fading, fading_quantile
 
@@ -22,6 +25,15 @@ _BETWEEN_WALLS, _LEAST_SHADOWING_DB = 0.25, 0.035
 _RMSE_SPREAD = 0.08
 """The logarithm of a run's RMSE scatters by this much, even without shadowing."""
 _LOAD_SPREAD = 0.5
+_RESERVE, _RUN_SCATTER = 0.5, 0.25
+"""Waits use up the outage tolerance once the mean connections come within the first of the limit, and a run's mean
+scatters by the second. Both are in standard deviations of the connections over time."""
+_STAYING, _CROWDING = 1.3, 1.4
+"""A device leaves its planned cell somewhat before the link fails, which is this power of the chance that it holds. A
+cell's load has a longer tail than a normal one, as if it scattered so many times as much. Both are fitted to the draws
+of a town of 100,000 people."""
+_DRIFTS = np.array([[1.8, 0, -1], [-0.9, 1.6, -1], [-0.9, -1.6, -1]])
+"""A UAV is tried so many times its hover jitter off its post. It is further off for about a tenth of the time."""
 _FAILURES_TOLERATED = 2.0
 """A run tolerates twice the failed fixes that a promise does."""
 
@@ -63,11 +75,6 @@ def ground_failures(situation: Situation) -> Floats:
     return _failing(links, margin * links.gain_at(1.0), margin * links.gain_at(0.0))
 
 
-def cell_failures(situation: Situation, uav_m: Floats) -> Floats:
-    """Return the failures of the stations, and then of the UAVs."""
-    return np.concatenate([ground_failures(situation), air_failures(situation, uav_m)], axis=1)
-
-
 def all_fail(failures: Floats, has_path: Bools) -> Floats:
     """Return the chance that no cell with a path serves, shape (wall losses, users). A device takes any that does."""
     return failures[:, has_path].prod(axis=1, dtype=float)
@@ -84,9 +91,58 @@ def people_lost(people: Floats, none_serves: Floats, failures: Floats) -> Floats
     return np.asarray((failures @ weight[..., None]).sum(axis=0)[:, 0], float)
 
 
-def load_chance(miss: Floats) -> Floats:
-    """Return each user's chance that their cell has room for them, from an assignment's `miss`."""
-    return np.asarray(ndtr(-np.log(TOLERANCE_USED * miss.max(axis=0) + 1e-30) / _LOAD_SPREAD))
+class Uplinks:
+    """This class gives the chances of the users' rates under one layout. Cells are numbered stations first."""
+
+    def __init__(self, situation: Situation, uav_m: Floats, on_ground: Floats | None = None) -> None:
+        self._situation, self._uav_m = situation, uav_m
+        on_ground = ground_failures(situation) if on_ground is None else on_ground
+        self.failures = np.concatenate([on_ground, air_failures(situation, uav_m)], axis=1)
+
+    @cached_property
+    def _holding(self) -> Floats:
+        return np.clip(1 - np.tensordot(_WALL_WEIGHTS, self.failures, 1), 0, 1 - 1e-9)
+
+    @cached_property
+    def _lost_by_drift(self) -> Floats:
+        """Return the chance that a link which holds at its UAV's post fails as the UAV drifts behind a building."""
+        situation, lost = self._situation, np.zeros_like(self._holding)
+        if situation.links.model.terrain.has_buildings:
+            drifted_m = self._uav_m + situation.scenario.fleet.hover_jitter_m * _DRIFTS[..., None]
+            worst = np.max([air_failures(situation, uav_m) for uav_m in drifted_m], axis=0)
+            holding = self._holding[len(situation.station_ids) :]
+            still = 1 - np.tensordot(_WALL_WEIGHTS, worst, 1)
+            lost[len(situation.station_ids) :] = np.clip(1 - still / (holding + 1e-9), 0, 1)
+        return lost
+
+    def _usage(self, has_path: Bools, server: Ints, link: Floats) -> Floats:
+        """Return the chance that each user ends up in each cell: the planned one if it holds, or else the strongest."""
+        holding, is_planned = self._holding * has_path[:, None], np.arange(len(has_path))[:, None] == server
+        stays, strength = holding**_STAYING * is_planned, -np.log1p(-holding) * ~is_planned
+        return np.asarray(stays + np.maximum(link - stays.sum(axis=0), 0) * strength / (strength.sum(axis=0) + 1e-30))
+
+    def _has_room(self, usage: Floats) -> Floats:
+        """Return the chance that a cell has connections for a user, beside whoever else ends up in it."""
+        situation, radio = self._situation, self._situation.scenario.radio
+        share = connected_share(radio, situation.traffic)
+        own = situation.traffic["people"] * share
+        mean = (usage @ own)[:, None] + (1 - usage) * own
+        by_place = usage * (1 - usage) * (_CROWDING * own) ** 2
+        in_time = np.sqrt(usage @ (own * (1 - share)))[:, None]
+        spare = connection_limits(radio, situation.is_uav(self._uav_m))[:, None] + 0.5 - mean - _RESERVE * in_time
+        spread = np.sqrt(by_place.sum(axis=1, keepdims=True) - by_place + (0.1 + _RUN_SCATTER * in_time) ** 2)
+        return np.where(situation.priority > situation.priority.min(initial=np.inf), 1.0, ndtr(spare / spread))
+
+    def chance(self, has_path: Bools, server: Ints, miss: Floats) -> Floats:
+        """Return each user's chance of their rates, given the planned servers and their assignment's `miss`."""
+        situation = self._situation
+        link = link_chance(situation, all_fail(self.failures, has_path))
+        usage = self._usage(has_path, server, link)
+        given_a_link = usage / (usage.sum(axis=0) + 1e-30) * np.isfinite(situation.needs[RATE])
+        load = ndtr(-np.log(TOLERANCE_USED * miss.max(axis=0) + 1e-30) / _LOAD_SPREAD)
+        if situation.scenario.radio.shared:
+            load = np.minimum(load, 1 - (given_a_link * (1 - self._has_room(usage))).sum(axis=0))
+        return np.asarray(link * load * (1 - (given_a_link * self._lost_by_drift).sum(axis=0)))
 
 
 def accuracy_chance(accuracy: Accuracy) -> Floats:

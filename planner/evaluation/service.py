@@ -155,8 +155,7 @@ def assess(situation: Situation, uav_m: Floats, planned: Cells | None = None) ->
     unmet = np.concatenate([[lacks_rate], missed_accuracies(accuracy)])
     if not situation.is_pooled.any():
         return Service(**vars(servers), accuracy=accuracy, unmet=unmet)
-    none_serves = chances.all_fail(chances.cell_failures(situation, uav_m), situation.has_path(uav_m))
-    has_rate = chances.link_chance(situation, none_serves) * chances.load_chance(servers.load_miss)
+    has_rate = chances.Uplinks(situation, uav_m).chance(situation.has_path(uav_m), servers.server, servers.load_miss)
     is_located = chances.accuracy_chance(accuracy)
     chance, likelier_lack = has_rate * is_located, [has_rate <= is_located, *3 * [is_located < has_rate]]
     is_left_out = chances.left_out(situation, chance) & likelier_lack & np.isfinite(situation.needs)

@@ -1,12 +1,14 @@
 """With `planner.served_share`, one requirement stands for all the users of the lowest priority."""
 
 import math
+from copy import copy
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from ilacsim.planner.evaluation import chances
 from ilacsim.planner.evaluation.scan import pair_cost
+from ilacsim.planner.evaluation.service import choose_servers
 from ilacsim.planner.evaluation.situation import RATE, Situation
 from ilacsim.planner.requirements.accuracy import AllAnchors
 from ilacsim.planner.requirements.load import Load
@@ -21,6 +23,7 @@ _HALF_SERVED = {Load: 0.2, AllAnchors: 1.0}
 """An estimate takes every other user with this shortfall to be served."""
 _PAIRS_ESTIMATED, _PAIRS_OF_A_COVER = 30_000, 400_000
 _PROPOSALS = 40
+_RELIEF = 0.5
 
 
 class ServedShare(Requirement):
@@ -41,22 +44,31 @@ class ServedShare(Requirement):
         self._parts = [part for part in (self._load, self._accuracy) if part]
         self.most_options = max(_PAIRS_ESTIMATED // len(self._weight), 20)
         self._ground = chances.ground_failures(situation)
-        self._failures = lru_cache(maxsize=8)(self._failures_of)
+        self._uplinks = lru_cache(maxsize=8)(lambda layout: chances.Uplinks(situation, layout.uav_m, self._ground))
         self.chance = lru_cache(maxsize=64)(self._chance)
 
-    def _failures_of(self, layout: Layout) -> Floats:
-        return np.concatenate([self._ground, chances.air_failures(self.situation, layout.uav_m)], axis=1)
+    def stricter(self, factor: float) -> "ServedShare":
+        """Return the requirement that allows only this part of the unserved people."""
+        other = copy(self)
+        other._allowed *= factor
+        return other
 
     def _all_fail(self, layout: Layout) -> Floats:
-        return chances.all_fail(self._failures(layout), self.situation.has_path(layout.uav_m))
+        return chances.all_fail(self._uplinks(layout).failures, self.situation.has_path(layout.uav_m))
 
-    def _chance(self, layout: Layout) -> tuple[Floats, Floats]:
-        """Return each user's chance of a link, and of being served."""
+    def _chance(self, layout: Layout) -> tuple[Floats, Floats, Floats]:
+        """Return each user's chance of a link, of their rates, and of being served."""
         link = chances.link_chance(self.situation, self._all_fail(layout))
-        served = link * (chances.load_chance(self._load.miss(layout)) if self._load else 1)
+        if self._load:
+            server, miss = self._load.cells(layout).server, self._load.miss(layout)
+        else:
+            servers = choose_servers(self.situation, layout.uav_m)
+            server, miss = servers.server, servers.load_miss
+        has_rate = self._uplinks(layout).chance(self.situation.has_path(layout.uav_m), server, miss)
+        served = has_rate.copy()
         if self._accuracy:
             served[self._accuracy.user] *= chances.accuracy_chance(self._accuracy.accuracy(layout))
-        return link, served
+        return link, has_rate, served
 
     def _shortfall(self, link: Floats, parts: list[Shortfalls], served: Floats | None = None) -> Floats:
         """Return the shortfalls from chances of shape (layouts, users). Without `served`, it is estimated."""
@@ -70,7 +82,7 @@ class ServedShare(Requirement):
 
     def shortfall(self, layout: Layout) -> Floats:
         """Judge the layout as its plan will be judged."""
-        link, served = self.chance(layout)
+        link, _, served = self.chance(layout)
         return self._shortfall(
             link[None], [Shortfalls.of(part.shortfall(layout)) for part in self._parts], served[None]
         )
@@ -88,20 +100,26 @@ class ServedShare(Requirement):
         """One more UAV multiplies the chance that no cell serves by the chance that it does not."""
         failures = chances.air_failures(self.situation, self._candidate_m[:, options])
         link = chances.link_chance(self.situation, self._all_fail(insertion.others)[:, None] * failures)
+        # Where a link is not enough, the new UAV relieves users as far as it holds their links.
+        linked, has_rate, _ = self.chance(insertion.others)
+        link -= (linked - has_rate) * (1 - _RELIEF * chances.link_chance(self.situation, failures))
         parts = [part.estimate_with(insertion, options) for part in self._parts]
         return Shortfalls(np.zeros(1, int), self._shortfall(link, parts)[None], any(part.is_sample for part in parts))
 
     def estimate_without(self, layout: Layout, columns: Ints) -> Shortfalls:
         """Leave each UAV out of the product. Any paths through it are taken to remain."""
-        has_path, failures = self.situation.has_path(layout.uav_m), self._failures(layout)
-        column_of = np.append(np.full(self._ground.shape[1], -1), layout.index)
-        left = [chances.all_fail(failures, has_path & (column_of != column)) for column in columns]
+        has_path, failures = self.situation.has_path(layout.uav_m), self._uplinks(layout).failures
+        cells = [self._ground.shape[1] + layout.columns.index(column) for column in columns]
+        left = [chances.all_fail(failures, has_path & (np.arange(len(has_path)) != cell)) for cell in cells]
         parts = [part.estimate_without(layout, columns) for part in self._parts]
         link = chances.link_chance(self.situation, np.stack(left, axis=1))
+        linked, has_rate, _ = self.chance(layout)
+        # Those of a lost UAV crowd the others, which costs most where these are nearly full.
+        link -= (linked - has_rate) * (1 + chances.link_chance(self.situation, failures[:, cells]))
         return Shortfalls(np.zeros(1, int), self._shortfall(link, parts)[None])
 
     def _likely_lost(self, layout: Layout, rng: np.random.Generator, count: int) -> Floats:
-        lost = self._weight * (1 + 1e-6 - self.chance(layout)[1])
+        lost = self._weight * (1 + 1e-6 - self.chance(layout)[2])
         return self.situation.user_m[:, rng.choice(len(lost), count, p=lost / lost.sum())]
 
     def locate(self, layout: Layout, item: int, rng: np.random.Generator) -> Floats:
@@ -125,8 +143,8 @@ class ServedShare(Requirement):
         columns = np.sort(np.random.default_rng(0).permutation(self._candidate_m.shape[1])[: max(count, 100)])
         return columns, np.ascontiguousarray(chances.air_failures(self.situation, self._candidate_m[:, columns]))
 
-    def covering(self, layout: Layout, allowed: float) -> Layout:
-        """Add UAVs until only this share lacks a link, or until none is worth it. After each, the new ones settle."""
+    def _covering(self, layout: Layout) -> Layout:
+        """Add UAVs until enough people have a link, or until none is worth it. After each, the new ones settle."""
         (columns, failures), people, given = self._sample, self._needing_a_link, self._all_fail(layout)
         spacing, chosen = Spacing(self.situation.scenario.fleet.separation_m), list[int]()
 
@@ -136,7 +154,7 @@ class ServedShare(Requirement):
             return int(lost.argmin()), float(lost.min())
 
         lost = float(people @ (1 - chances.link_chance(self.situation, given)))
-        while lost > allowed and columns.size and (found := best_beside(chosen))[1] < lost - _WORTH_A_UAV:
+        while lost > self._allowed and columns.size and (found := best_beside(chosen))[1] < lost - _WORTH_A_UAV:
             chosen.append(found[0])
             for _ in chosen.copy():
                 moved, lost = best_beside(chosen[1:])
@@ -145,7 +163,7 @@ class ServedShare(Requirement):
 
     def additions(self, layout: Layout) -> list[int]:
         """Give enough people a link, and then add UAVs wherever the connections run out."""
-        more = self.covering(layout, self._allowed)
+        more = self._covering(layout)
         return [*more.columns[len(layout) :], *(self._load.additions(more) if self._load else ())]
 
     def evaluations(self, uavs: int) -> int:

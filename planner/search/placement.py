@@ -361,8 +361,11 @@ def place_uavs(
         needs = np.where(is_unlinked & users.is_pooled, users.needs, np.nan)
         left_out = attainable(users.with_needs(needs), problem.candidate_m, problem.graph)[1]
         out_of_reach |= with_true_causes(users, every_m, left_out)
-        if not (is_cut_down or is_replan):
-            wider_m = share.covering(layout, _STILL_LEFT_OUT * (1 - (settings.served_share or 0))).uav_m
+        if not (is_cut_down or is_replan) and share.shortfall(layout)[0] <= 0:
+            wider = LayoutSearch(
+                search.problem.replacing(share, share.stricter(_STILL_LEFT_OUT)), effort, layout.columns
+            )
+            wider_m = (wider.run(MeetEverything(wider.problem), layout) or layout).uav_m
     needed = (len(full) if is_cut_down else len(layout)) + omitted_uavs
     return Placement(
         uav_m=layout.uav_m,

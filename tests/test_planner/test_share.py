@@ -19,12 +19,12 @@ from tests.support import event, places
 CALLS = {"rate_bps": 24e3, "downlink_bps": 24e3, "people": 10}
 
 
-def town(count=30, size_m=900, environment="urban", indoor="light", more=(), **overrides):
+def town(count=30, size_m=900, environment="urban", indoor="light", more=(), people=10, **overrides):
     points_m = np.column_stack([np.random.default_rng(5).uniform(0, size_m, (count, 2)), np.full(count, 1.5)])
     keys = {
         "profile": "field",
         "duration_s": 600,
-        "users": [*places("p", points_m.tolist(), indoor=indoor, **CALLS), *more],
+        "users": [*places("p", points_m.tolist(), indoor=indoor, **CALLS | {"people": people}), *more],
         "radio": {"technology": "lte", "environment": environment, "session_s": 60, "idle_s": 3540, "channels": 3},
         "positioning": {"period_s": 2.56},
         "fleet": {"altitudes_m": [115], "pads": 8},
@@ -38,7 +38,7 @@ def answer_of(scenario, plan):
 
 
 def link_chances(situation, uav_m):
-    failures = chances.cell_failures(situation, uav_m)
+    failures = chances.Uplinks(situation, uav_m).failures
     return chances.link_chance(situation, chances.all_fail(failures, situation.has_path(uav_m)))
 
 
@@ -128,3 +128,22 @@ def test_flights_serve_the_share_that_was_forecast(environment, indoor, size_m):
     plan = ilacsim.plan(town(150, size_m, environment, indoor))
     runs = (ilacsim.simulate(town(150, size_m, environment, indoor, seed=seed), plan) for seed in range(1, 6))
     assert np.mean([all_held(requirements_of(run)) for run in runs]) == pytest.approx(plan.served_share, abs=0.03)
+
+
+def test_cells_keep_room_for_those_whose_link_to_another_fails():
+    """Two cells have 55 connections each, and would hold. A place that changes its cell fills the other one."""
+    situation = Situation.of(town(16, 600, people=354))
+    uplinks = chances.Uplinks(situation, np.array([[250.0, 350], [300, 300], [115, 115]]))
+    has_path, server, no_miss = np.ones(2, bool), np.arange(16) % 2, np.zeros((2, 16))
+    link = chances.link_chance(situation, chances.all_fail(uplinks.failures, has_path))
+    assert (uplinks.chance(has_path, server, no_miss) < 0.9 * link).all()
+    few = chances.Uplinks(Situation.of(town(16, 600)), np.array([[250.0, 350], [300, 300], [115, 115]]))
+    assert few.chance(has_path, server, no_miss) == pytest.approx(link)
+
+
+def test_a_replan_restores_the_share_over_relays():
+    mast = [{"id": "mast", "x_m": 450, "y_m": 450, "z_m": 40}]
+    keys = {"stations": mast, "events": [event(100, "station_down", "mast")], "backhaul__range_m": 500}
+    first, later = ilacsim.simulate(town(12, duration_s=200, **keys)).plans
+    assert min(first.served_share, later.served_share) >= 0.95 and len(later.uavs) >= len(first.uavs)
+    assert all(uav.uplink for uav in later.uavs) and "mast" not in {user.server for user in later.users}
