@@ -357,7 +357,7 @@ _RESTART_ENTRIES, _SWAP_ENTRIES = 3e6, 9e7
 
 
 class PartialCover:
-    """Each row belongs to a group of one or two rows, and each group has a weight."""
+    """Each row belongs to a group of one or two rows, and each group has a weight that is a whole number."""
 
     def __init__(self, matrix: sparse.csr_array, group: Ints, weight: Floats, effort: Effort) -> None:
         self._columns = useful_columns(matrix, effort)
@@ -368,7 +368,7 @@ class PartialCover:
         self.matrix = matrix
         self.by_column = matrix.tocsc()
         self.group = group
-        self.weight = weight[groups] / weight[groups].min()
+        self.weight = weight[groups] / (math.gcd(*map(int, weight[groups])) or 1)
         order = np.argsort(group, kind="stable")
         paired = np.flatnonzero(np.diff(group[order]) == 0)
         self.pair = group[order[paired]]

@@ -455,13 +455,12 @@ def accuracy_shortfall(needs: Floats, attained: Floats) -> Floats:
     return np.where(np.isnan(needs), 0.0, ratios)
 
 
-def priority_weights(priority: Floats) -> Floats:
-    """Return weights under which one user outweighs all of lower priority together, as far as floats allow."""
-    _, level, counts = np.unique(priority, return_inverse=True, return_counts=True)
-    log_weight = np.concatenate([[0.0], np.cumsum(np.log(counts + 1.0))])[:-1]
+def priority_weights(level: Ints, people: Ints) -> Floats:
+    """Return whole weights under which one person outweighs all of a lower level together, as far as floats allow."""
+    log_weight = np.concatenate([[0.0], np.cumsum(np.log(np.bincount(level, people) + 1.0))])[:-1]
     if log_weight.size and log_weight[-1] > 600:
         log_weight *= 600 / log_weight[-1]
-    return np.exp(log_weight)[level]
+    return np.exp(log_weight).round()[level] * people
 
 
 @dataclass(frozen=True)

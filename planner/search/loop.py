@@ -30,8 +30,8 @@ class Score:
     shortfalls: dict[Requirement, Floats]
     hard_shortfall: float
     """This is above 0 if the layout must not be flown."""
-    served_weight: float
-    """This is the summed weight of the users who miss nothing, with the requirements' credit."""
+    served: tuple[float, ...]
+    """These are the people who miss nothing at each level, the highest first, and then the requirements' credit."""
     missed_items: int
 
     @property
@@ -40,9 +40,9 @@ class Score:
         return not self.missed_items
 
     @property
-    def rank(self) -> tuple[bool, float, int]:
-        """Order layouts, larger being better: by whether they can be flown, the users served, and the items missed."""
-        return not self.hard_shortfall, self.served_weight, -self.missed_items
+    def rank(self) -> tuple[bool, tuple[float, ...], int]:
+        """Order layouts, larger being better: by whether they can be flown, the people served, and the items missed."""
+        return not self.hard_shortfall, self.served, -self.missed_items
 
     def missed(self) -> list[Requirement]:
         """Return the requirements with an item that falls short."""
@@ -115,7 +115,8 @@ class LayoutSearch:
 
     def _score(self, layout: Layout) -> Score:
         shortfalls = {requirement: requirement.shortfall(layout) for requirement in self.problem.active}
-        is_served = np.ones(len(self.problem.user_weight), bool)
+        level, people = self.problem.standing
+        is_served = np.full(len(level), self.problem.is_counted)
         hard_shortfall, missed_items = 0.0, 0
         for requirement, shortfall in shortfalls.items():
             is_missed = shortfall > 0
@@ -125,9 +126,8 @@ class LayoutSearch:
             else:
                 is_served[requirement.user[is_missed]] = False
         credit = sum(requirement.credit(shortfall, len(layout)) for requirement, shortfall in shortfalls.items())
-        score = Score(
-            shortfalls, hard_shortfall, float(self.problem.user_weight[is_served].sum()) + credit, missed_items
-        )
+        served = np.bincount(level, people * is_served)[::-1].tolist()
+        score = Score(shortfalls, hard_shortfall, (*served, credit), missed_items)
         if len(layout) not in self.best_by_size or score.rank > self.best_by_size[len(layout)][0].rank:
             self.best_by_size[len(layout)] = score, layout
         return score

@@ -17,7 +17,7 @@ from ilacsim.planner.requirements.path import Path, PathAfterALoss
 from ilacsim.planner.requirements.regions import FourthAnchor, Rate, RegionCover
 from ilacsim.planner.requirements.requirement import Insertion, Layout, Requirement, Spacing
 from ilacsim.planner.requirements.share import ServedShare
-from ilacsim.scenarios.arrays import Bools, Floats
+from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.model.radio.sharing import REPORT_BPS
 
 
@@ -120,11 +120,20 @@ class PlacementProblem:
         return ~np.isin(np.arange(len(self.situation.user_ids)), [user for user, _ in self.out_of_reach])
 
     @cached_property
+    def standing(self) -> tuple[Ints, Ints]:
+        """Return each user's level and people. Within a priority, those who can be served in full are a level up.
+
+        A test place counts as one person, and so does a user whose people count towards a share instead.
+        """
+        situation = self.situation
+        level = 2 * np.unique(situation.priority, return_inverse=True)[1] + self.can_be_served
+        people = np.where(situation.is_pooled, 1, np.maximum(situation.people, 1)).astype(int)
+        return np.unique(level, return_inverse=True)[1], people // np.gcd.reduce(people)
+
+    @cached_property
     def user_weight(self) -> Floats:
-        """A user outweighs all of a lower priority together, and all of their own who can never be served in full."""
-        _, level = np.unique(self.situation.priority, return_inverse=True)
-        weight = priority_weights(2.0 * level + self.can_be_served).round()  # Whole numbers add up exactly.
-        return weight * self.is_counted
+        """Return the weights that guide a search: one person outweighs all of a lower level together."""
+        return priority_weights(*self.standing) * self.is_counted
 
     @cached_property
     def tree(self) -> "scipy.spatial.KDTree":

@@ -214,3 +214,14 @@ def test_four_aircraft_keep_calls_in_altenahr_for_a_day():
     assert sum(call["verdict"] == "met" and call["longest_gap_s"] <= 60 for call in calls) >= 0.95 * 558
     assert not run.events["event"].isin([*EMPTY_POST, "no_spare"]).any()
     check_the_batteries_and_chargers(run.scenario, summary["fleet"], run.events.to_numpy().tolist(), run.plan)
+
+
+@pytest.mark.parametrize(
+    ("people", "priorities", "left_out"),
+    [((30, 10), (1, 1), 1), ((10, 30), (1, 1), 0), ((21, 20), (1, 1), 1), ((20, 21), (1, 1), 0), ((900, 2), (1, 2), 0)],
+)
+def test_one_uav_goes_to_the_most_people_of_the_highest_priority(people, priorities, left_out):
+    keys = {f"users__{n + 1}__people": count for n, count in enumerate(people)}
+    keys |= {f"users__{n + 1}__priority": priority for n, priority in enumerate(priorities)}
+    scenario = camps(((0, 0), (5000, 0)), fleet__size=1, duration_s=600, **keys)
+    assert {miss.user for miss in ilacsim.plan(scenario).unserved} == {scenario.users[left_out].id}
