@@ -500,7 +500,7 @@ def with_plan(scenario: Scenario, plan: Plan, source: str = "plan") -> Scenario:
     users = {user.id: user for user in scenario.users}
     for number, planned in enumerate(plan.users, start=1):
         where = f"{source}: users[{number}]"
-        user = users.get(planned.id)
+        user = users.get(planned.id) or users.get(re.sub(r" \(\d+\)$", "", planned.id))  # A crowd's parts may differ.
         if user is None and any(planned.id.startswith(f"{area.name} #") for area in plan.service_areas):
             continue
         if user is None and _is_a_renamed_row(scenario, planned):

@@ -63,7 +63,8 @@ def _with_crowds_split(scenario: Scenario) -> Scenario:
         free = (name for number in count(2) if (name := f"{user.id} ({number})") not in taken)
         ids[user.id] = [user.id, *islice(free, len(parts) - 1)]
         for name, people in zip(ids[user.id], parts, strict=True):
-            users.append(user.model_copy(update={"id": name, "people": people}))
+            part_of = user.part_of or (user.id if is_crowd else None)
+            users.append(user.model_copy(update={"id": name, "people": people, "part_of": part_of}))
     events = [
         event.model_copy(update={"id": name})
         for event in scenario.events

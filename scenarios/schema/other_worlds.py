@@ -9,6 +9,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
 from ilacsim.scenarios.errors import InputError, did_you_mean
 from ilacsim.scenarios.model.terrain.ground import Ground
 from ilacsim.scenarios.schema.keys import validated
@@ -115,13 +117,22 @@ Place = TypeVar("Place", User, Station)
 
 
 def _changed_places(places: tuple[Place, ...], changes: list[Change], where: str) -> tuple[Place, ...]:
-    """An entry's own key wins over one for all."""
+    """An entry's own key wins over one for all. A place's keys reach all its parts, which share out its people."""
     own: dict[str | None, list[Change]] = {None: []} | {place.id: [] for place in places}
     for change in changes:
         if change.entry not in own:
             advice = did_you_mean(str(change.entry), [place.id for place in places])
             raise InputError(where, f"there is no entry {change.entry!r}", advice)
         own[change.entry].append(change)
+    crowds: dict[str, list[User]] = {}
+    for place in places:
+        if isinstance(place, User) and place.part_of:
+            crowds.setdefault(place.part_of, []).append(place)
+    for name, parts in crowds.items():
+        keys, ends = own.pop(name, []), np.cumsum([0, *(part.people for part in parts)])
+        whole = _changed(parts[0].model_copy(update={"people": int(ends[-1])}), own[None] + keys, where)
+        for part, people in zip(parts, np.diff((ends * whole.people / ends[-1]).round()), strict=True):
+            own[part.id] = [*keys, Change("users", part.id, "people", max(int(people), 1)), *own.get(part.id, [])]
     return tuple(_changed(place, own[None] + own[place.id], where) for place in places)
 
 

@@ -181,6 +181,7 @@ class User(UserTraits, Located):
     """A user is someone on the ground. Each requirement is optional."""
 
     service_area: Id | None = key(None, "Set by ilacsim, for the test places that it puts into each service area.")
+    part_of: Id | None = key(None, "Set by ilacsim, for the parts of a place that one UAV cannot connect.")
 
     @model_validator(mode="after")
     def _placed(self) -> Self:

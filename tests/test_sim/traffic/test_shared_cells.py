@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import ilacsim
+from ilacsim.planner.random_users import with_users_drawn
+from ilacsim.scenarios.schema.other_worlds import other_worlds
 from ilacsim.sim.operations import occasions
 from ilacsim.sim.operations.occasions import Traffic
 from ilacsim.sim.traffic import cells as shared_cells
@@ -215,6 +217,23 @@ def test_the_parts_of_a_crowd_come_and_go_with_it():
     run = ilacsim.simulate(case(callers(1), events=[{"at_s": 70, "type": "user_leaves", "id": "p0"}]))
     assert len(run.scenario.users) > 1 and run.rates["time_s"].max() < 70
     assert "split into parts: p0" in " ".join(run.scenario.assumptions())
+
+
+@pytest.mark.parametrize(
+    ("keys", "people"), [({"p0": {"people": 410}}, 410), ({"people": 100}, 100), ({"people": "1.1x"}, 330)]
+)
+def test_another_worlds_keys_reach_all_the_parts_of_a_crowd(keys, people):
+    world = {"users.p0.x_m": 70, "users": keys}
+    split = with_users_drawn(callers(1, actual__users=keys, planner__also_in=[world]))
+    for scenario in (split, ilacsim.load_scenario(split.as_keys())):
+        actual, also = (each.applied_to(scenario).users for each in other_worlds(scenario))
+        assert len(actual) > 1 and sum(user.people for user in actual) == sum(user.people for user in also) == people
+        assert {user.x_m for user in also} == {70}
+
+
+def test_a_plan_for_a_split_crowd_is_flown_with_larger_cells():
+    run = ilacsim.simulate(callers(1, radio__uav_connections=400), ilacsim.plan(callers(1)))
+    assert (len(run.scenario.users), len(run.plan.uavs), run.plan.unserved) == (1, 5, ())
 
 
 def queue(**keys):
