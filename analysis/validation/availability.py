@@ -210,7 +210,8 @@ class Losses:
         self.lost_unsettled = (lost & ~settled).sum(axis=1)
         """These were lost while the planned UAVs were away, which is no matter of chance, unlike a fade."""
         self.longest_gap_s, sure_gap_s = _longest_gaps(lost, np.isin(cause, LACKS), edges_s)
-        self.has_long_gap = self.asked & (sure_gap_s > scenario.radio.gap_tolerance_s)
+        one_occasion_s = scenario.positioning.period_s + 0.01  # It may have fallen into a gap of any brevity.
+        self.has_long_gap = self.asked & (sure_gap_s > max(scenario.radio.gap_tolerance_s, one_occasion_s))
         self.by_cause = np.zeros((len(Cause), *self.occasions.shape), int)
         for kind in np.flatnonzero(np.bincount(cause[lost])):
             self.by_cause[kind] = (lost & (cause == kind)).sum(axis=1)

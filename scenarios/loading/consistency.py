@@ -202,6 +202,8 @@ def _note_a_small_battery(scenario: Scenario) -> None:
 
 def _note_signal(scenario: Scenario) -> None:
     positioning = scenario.positioning
+    if positioning.period_s > scenario.radio.gap_tolerance_s:
+        note(f"Service is measured every {positioning.period_s:g} s, so a gap counts only if two measurements show it.")
     if positioning.subframes == TDD_ONLY_MS:
         note("positioning.subframes = 2560 exists only in TDD, whose uplink subframes are not modelled.")
     for muting in dict.fromkeys([positioning.muting_b, *(station.muting_b for station in scenario.stations)]):
@@ -221,9 +223,10 @@ def _check_events(scenario: Scenario) -> None:
             size = limits.UAVS.most if scenario.fleet.size is None else scenario.fleet.size
             if event.id not in fixed and not (numbered and int(numbered[1]) <= size):
                 advice = "UAVs are named uav1, uav2, ... up to fleet.size."
-                raise InputError(f"events[{number}].id", f"there is no UAV {event.id!r}", advice)
+                raise InputError(scenario.source_of(number, ".id"), f"there is no UAV {event.id!r}", advice)
         elif event.id not in (known := users if kind == "user" else stations):
-            raise InputError(f"events[{number}].id", f"there is no {kind} {event.id!r}", did_you_mean(event.id, known))
+            advice = did_you_mean(event.id, known)
+            raise InputError(scenario.source_of(number, ".id"), f"there is no {kind} {event.id!r}", advice)
     if late := sum(event.at_s >= scenario.duration_s for event in scenario.events):
         note(f"Events after the end of the run, which do not happen: {late}.")
 

@@ -135,6 +135,8 @@ def _validated(data: dict[str, Any], label: str, changes: dict[str, Any]) -> Sce
 
 def _completed(scenario: Scenario, folder: Path, earlier: Scenario | None, leeway_m: dict[str, float]) -> Scenario:
     """Return a resolved scenario, checked and put on its ground."""
+    if earlier:
+        scenario._event_lines |= earlier._event_lines
     with collecting_notes() as said:
         with _within(scenario.source):
             check_consistency(scenario)

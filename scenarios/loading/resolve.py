@@ -75,7 +75,7 @@ def resolve(
     with collecting_notes() as said:
         scenario, newcomers = _with_timelines(scenario, folder)
         users, read = _gather_users(scenario, folder, newcomers)
-        start = scenario.start
+        start, lines = scenario.start, scenario._event_lines
         events, areas = [_with_waypoints(event, folder) for event in scenario.events], _gather_areas(scenario, folder)
         scenario = scenario.model_copy(update={"events": events, "service_areas": areas})
         stations = _gather_stations(scenario, folder, [*users.values(), *areas, *events])
@@ -85,6 +85,7 @@ def resolve(
             is_a_crowd = any(each.people != 1 for each in (*users.values(), *scenario.random_users, *areas))
             is_real = has_degrees or has_a_map or scenario.buildings or is_a_crowd
             scenario = with_profile("field" if is_real else "paper")
+            scenario._event_lines = lines
         frame = LocalFrame(origin) if origin else None
         areas = [_in_metres(area, frame) for area in areas]
         for user in places_for_testing(areas, scenario.source):
@@ -159,7 +160,8 @@ def _with_timelines(scenario: Scenario, folder: Path) -> tuple[Scenario, dict[st
         events, found, start = read_events(file, relative_path(folder, file.path), where, scenario.start)
         if start and not scenario.start and len(scenario.event_files) > 1:
             raise InputError(where, "is one of several timelines, and no `start` ties them together", "Give `start`.")
-        scenario = scenario.model_copy(update={"events": (*scenario.events, *events), "start": start})
+        scenario = scenario.model_copy(update={"events": (*scenario.events, *(e for e, _ in events)), "start": start})
+        scenario._event_lines |= {(event.at_s, event.type, event.id): line for event, line in events}
         newcomers |= found
     return scenario, newcomers
 
@@ -233,7 +235,8 @@ def _origin(scenario: Scenario, users: dict[str, User], stations: dict[str, Stat
     """Return the origin, once everything in degrees is known to lie near it; and whether anything is in degrees."""
     places = [*users.items(), *stations.items(), *_entries(scenario, "service_areas")]
     base = (f"{scenario.source}: fleet.base_deg", scenario.fleet)
-    others = [*_entries(scenario, "events", "no_fly", "raised_zones"), base]
+    moves = [(f"{scenario.source}: {scenario.source_of(n)}", one) for n, one in enumerate(scenario.events, start=1)]
+    others = [*moves, *_entries(scenario, "no_fly", "raised_zones"), base]
     points = [(where, point) for where, table in places + others for point in _points(table, "deg")]
     if not points:
         return scenario.origin, False

@@ -65,7 +65,7 @@ def _needed_places_m(scenario: Scenario) -> list[tuple[str, PointM]]:
     """Return the points that cannot do without known ground, each after the name that a refusal gives it."""
     places_m: list[Any] = [(f"user {user.id!r}", (user.x_m, user.y_m)) for user in scenario.users]
     for number, event in enumerate(scenario.events, start=1):
-        places_m += [(f"a waypoint of events[{number}]", point_m) for point_m in event.waypoints_m or ()]
+        places_m += [(f"a waypoint of {scenario.source_of(number)}", point_m) for point_m in event.waypoints_m or ()]
     if scenario.fleet.base_m and not scenario.base_is_guessed:
         places_m.append(("the base", scenario.fleet.base_m[:2]))
     return places_m

@@ -63,8 +63,8 @@ def _timeline(file: EventFile, path: Path, where: str) -> Frame:
 
 def read_events(
     file: EventFile, path: Path, where: str, start: datetime | None
-) -> tuple[list[Event], dict[str, User], datetime | None]:
-    """Return a file's events in order of time; those who first appear at a position; and the start.
+) -> tuple[list[tuple[Event, str]], dict[str, User], datetime | None]:
+    """Return a file's events in order of time, with their lines; those who first appear at a position; and the start.
 
     Without a `start`, the first event is at second 0. What happened before the start holds from second 0.
     """
@@ -87,17 +87,17 @@ def read_events(
         if not (kind := _type_of(cells[row], names[row])):
             advice = f"Write one of {', '.join(_TYPES)}; or choose the rows with `where`."
             raise InputError(frame.where(row, "type"), f"{cells[row][:80]!r} is no event that is simulated", advice)
-        keys = {"at_s": max(times_s[row], 0), "type": kind, "id": names[row]}
+        keys, line = {"at_s": max(times_s[row], 0), "type": kind, "id": names[row]}, frame.where(row)
         points = shapely.get_coordinates(shapely.centroid(frame.shapes[row])).ravel().tolist()
         position = dict(zip(METRES if frame.is_local else DEGREES, points, strict=False))
         if kind == "user_appears" and position and names[row] not in seen:
-            newcomers[frame.where(row)] = validated(User, traits | position | {"id": names[row]}, frame.where(row))
+            newcomers[line] = validated(User, traits | position | {"id": names[row]}, line)
         elif kind == "user_appears" and position:  # They come back elsewhere, and are there at once.
             way = {"waypoints_m": [points]} if frame.is_local else {"waypoints_deg": [points[::-1]]}
-            events.append(validated(Event, keys | way | {"type": "user_moves", "times_s": [1e-3]}, frame.where(row)))
+            events.append((validated(Event, keys | way | {"type": "user_moves", "times_s": [1e-3]}, line), line))
         seen.add(names[row])
         if kind == "user_moves":
             keys |= position | ({} if np.isnan(speeds_mps[row]) else {"speed_mps": speeds_mps[row]})
-        events.append(validated(Event, keys, frame.where(row)))
+        events.append((validated(Event, keys, line), line))
     frame.tell("events")
     return events, newcomers, start

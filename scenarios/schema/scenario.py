@@ -127,6 +127,7 @@ class Scenario(Table):
     event_files: tuple[EventFile, ...] = ()
 
     _source: str = PrivateAttr("scenario")
+    _event_lines: dict[tuple[float, str, str], str] = PrivateAttr(default_factory=dict)
     _notes_on_keys: tuple[str, ...] = PrivateAttr(())
     _ground: Ground = PrivateAttr(default_factory=lambda: PLANE)
     _other_grounds: dict[int, Ground] = PrivateAttr(default_factory=dict)
@@ -144,6 +145,11 @@ class Scenario(Table):
     def source(self) -> str:
         """Return where this scenario came from, for error messages."""
         return self._source
+
+    def source_of(self, number: int, key: str = "") -> str:
+        """Return the timeline's line of the event with this number from 1, or else its entry in `events`."""
+        event = self.events[number - 1]
+        return self._event_lines.get((event.at_s, event.type, event.id), f"events[{number}]{key}")
 
     @property
     def ground(self) -> Ground:

@@ -443,7 +443,7 @@ class Timeline:
         uav = fleet.find(event.id)
         if uav is None:
             raise InputError(
-                f"{world.scenario.source}: events[{number}].id",
+                f"{world.scenario.source}: {world.scenario.source_of(number, '.id')}",
                 f"there is no UAV {event.id!r} at {event.at_s:g} s",
                 did_you_mean("", [other.name for other in fleet.uavs]) + " Spares exist once fleet.size is set.",
             )

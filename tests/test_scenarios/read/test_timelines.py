@@ -200,3 +200,9 @@ def test_init_takes_a_timeline_and_lasts_as_long(tmp_path):
     assert 72 * HOUR_S < scenario.duration_s < 73 * HOUR_S
     assert scenario.occasion_count * len(scenario.users) < 110_000
     assert (scenario.users[-1].id, scenario.users[-1].needs_accuracy) == ("walker", True)
+
+
+@pytest.mark.parametrize("row", ["down,m9", "left,crew", "uav_down,drone"])
+def test_an_unknown_id_is_reported_with_its_file_and_line(loaded, row):
+    with pytest.raises(ilacsim.InputError, match=r"log\.csv: line 3\b.*there is no"):
+        loaded(f"at_s,type,id\n50,down,m1\n10,{row}\n5,down,m2")

@@ -123,3 +123,14 @@ def test_theory_names_no_duration_where_the_places_are_too_few():
     theory = theory_of(case(CAMPS, users__horizontal_rmse_m=30, users__east__x_m=300, duration_s=900))
     assert "no duration removes" in theory.detail
     assert not re.search(r"\d s\b", theory.detail)
+
+
+@pytest.mark.parametrize(("back_s", "verdict"), [(1540, "met"), (1700, "missed")])
+def test_one_lost_occasion_does_not_show_a_gap_over_the_tolerance(back_s, verdict):
+    """The first outage lasts 10 s and meets one occasion. The second lasts 170 s and meets two."""
+    events = [OUTAGE[0] | {"at_s": 1530}, OUTAGE[1] | {"at_s": back_s}]
+    keys = {"positioning__period_s": 102.4, "planner__fixed_uavs": [], "radio__shared": False, "radio__fading": False}
+    run = ilacsim.simulate(case(CAMPS, events=events, duration_s=20_000, **keys))
+    east = ilacsim.validate(run).summary["users"][1]
+    assert east["longest_gap_s"] > 100 and east["verdict"] == verdict
+    assert "only if two measurements show it" in " ".join(run.scenario.assumptions())
