@@ -4,6 +4,7 @@ Estimates come from the CRLB, in which one more anchor is a rank-one update. The
 root, the curvature and, in the field profile, the predicted errors of fading links.
 """
 
+from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -16,6 +17,7 @@ from ilacsim.planner.evaluation.situation import ACCURACY, OPT_D, Anchors, Situa
 from ilacsim.planner.evaluation.unserved import UnservedCause
 from ilacsim.planner.requirements.requirement import Insertion, Layout, Requirement, Shortfalls
 from ilacsim.scenarios.arrays import Floats, Ints
+from ilacsim.scenarios.model.radio.propagation import distance_m
 
 _INFORMATION_FLOOR = 1e-9
 _WANTED_SLACK = 0.5
@@ -113,6 +115,14 @@ class AllAnchors(Requirement):
     def propose(self, insertion: Insertion, item: int | None) -> Ints:
         """Propose candidates from all over, as an anchor can help from anywhere."""
         return insertion.some_of(np.arange(insertion.others.candidate_m.shape[1]), int(self.most_options))
+
+    def last_resorts(self, layout: Layout, item: int) -> Iterator[Floats]:
+        """Yield rings of anchors round the user, at twice their height, with as few as a fix takes and one more."""
+        user_m, fewest = self._users.user_m[:, [item]], self._users.scenario.positioning.fewest_anchors + self._LOST
+        height_m = layout.candidate_m[2, distance_m(layout.candidate_m - user_m).argmin()] - user_m[2, 0]
+        for count in (fewest, fewest + 1):
+            angle = np.linspace(0, 2 * np.pi, count, endpoint=False)
+            yield user_m + height_m * np.array([2 * np.cos(angle), 2 * np.sin(angle), np.ones(count)])
 
     def lower_bound(self, layout: Layout) -> int:
         """Count the anchors that a fix takes beyond the stations."""

@@ -9,6 +9,7 @@ A requirement needs only `shortfall`; the rest makes the search faster. This one
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -149,6 +150,10 @@ class Requirement(ABC):
     def additions(self, layout: Layout) -> list[int]:
         """Return candidates whose UAVs together would meet what the layout misses, if a direct way is known."""
         return []
+
+    def last_resorts(self, layout: Layout, item: int) -> Iterable[Floats]:
+        """Return groups of positions, each of shape (3, UAVs), that may meet an item which no single UAV has helped."""
+        return ()
 
     def lower_bound(self, layout: Layout) -> int:
         """Return a number of UAVs under which no layout meets as much of this requirement as the given one."""

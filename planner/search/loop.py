@@ -146,6 +146,7 @@ _NEARBY = 40
 """So many options are drawn round each point of interest."""
 _SHORTLIST = 12
 _DROPS_CONFIRMED = 2
+_FAILED_RESORTS = 3
 _TIE_BREAK = 1e-4
 
 
@@ -237,6 +238,19 @@ def extend(search: LayoutSearch, layout: Layout) -> Layout:
     """Add all the UAVs that a missed requirement asks for, if one knows a direct way."""
     additions = (requirement.additions(layout) for requirement in search.score(layout).missed())
     return layout.adding(*next(filter(None, additions), []))
+
+
+def surround(search: LayoutSearch, layout: Layout) -> Layout:
+    """Give the missed items their requirement's last resorts, for as long as that serves more people."""
+    for requirement in search.score(layout).missed():
+        failures = 0
+        for item in np.argsort(search.score(layout).shortfalls[requirement]).tolist():
+            if failures < _FAILED_RESORTS and (score := search.score(layout)).shortfalls[requirement][item] > 0:
+                groups = (search.problem.tree.query(each_m.T)[1] for each_m in requirement.last_resorts(layout, item))
+                trials = (_with_relays(search, layout.adding(*np.ravel(at))) for at in groups)
+                better = next((trial for trial in trials if search.score(trial).rank[:2] > score.rank[:2]), None)
+                layout, failures = (layout, failures + 1) if better is None else (better, 0)
+    return layout
 
 
 def repair(search: LayoutSearch, layout: Layout) -> Layout:

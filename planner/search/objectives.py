@@ -18,6 +18,7 @@ from ilacsim.planner.search.loop import (
     relocate,
     repair,
     ruin,
+    surround,
 )
 from ilacsim.planner.search.problem import PlacementProblem
 from ilacsim.scenarios.arrays import Floats
@@ -102,6 +103,7 @@ class MeetEverything(WeightedPenalty):
             return None
         affordable = self._FRUITLESS_WORK / search.work_of_a_move(len(layout))
         if self._fruitless > np.clip(affordable, self._FEWEST_FRUITLESS, self._MOST_FRUITLESS):
+            self.best = None if self.best is None else surround(search, self.best)
             return None
         if not self._has_extended:
             self._has_extended = True

@@ -133,3 +133,12 @@ def test_a_crowd_is_planned_from_a_sample_and_served_whole():
     crowd = {"count": 300, "x_m": [0, 1500], "y_m": [0, 1500], "horizontal_rmse_m": 2.5}
     plan = ilacsim.plan(case({"random_users": [crowd]}, fleet__position_error_m=1.5, planner__grid_m=50))
     assert len(plan.uavs) > 4 and all(user.horizontal_rmse_m <= 2.5 and not user.caveat for user in plan.users)
+
+
+def test_far_places_behind_thick_walls_each_get_a_ring_of_anchors():
+    """No one more UAV locates any of them, as each hears only those that are near."""
+    points_m = [(1400 * column, 1300 * row, 1.5) for column in range(4) for row in range(3)]
+    users = places("hall", points_m, indoor="heavy", horizontal_rmse_m=20)
+    keys = {"profile": "field", "users": users, "radio": {"technology": "lte", "shared": False}}
+    plan = ilacsim.plan(case(keys, planner__grid_m=100, planner__effort=0.1))
+    assert not plan.unserved and len(plan.uavs) <= 4 * len(users)
