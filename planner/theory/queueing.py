@@ -427,6 +427,8 @@ def forecast(demand: Demand, server: Ints, channel: Ints, is_cautious: bool) -> 
     is_steady = ((free < 1 - _HIGHEST_STEADY_LOAD).mean(axis=0) < 0.004) & (s_per_bit == 0)
     is_steady &= (rates.alone_bps == 0).mean(axis=0) < _LIGHT_LOAD
     is_steady &= (waiting.of_time < _SELDOM) & (lingering < _LIGHT_LOAD * traffic["people"])
+    # A message of a higher priority stops the others until it is through, which processor sharing leaves out.
+    is_steady &= _in_the_cell(sampled, 0 * sent_bps[:1], message_bps(traffic)[None]).before_sessions[0] < 1e-3
 
     load[UPLINK] += message_need
     data = _by_cell(load, server, cells)

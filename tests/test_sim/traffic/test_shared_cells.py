@@ -140,6 +140,15 @@ def test_a_scheduler_that_serves_messages_before_sessions_fails_a_check(monkeypa
     assert "message_delay" in failures(scenario)
 
 
+def test_delays_are_not_checked_behind_messages_of_a_higher_priority():
+    """Those take 0.44 s each and a tenth of the time, and the others, of 4 ms, wait for them."""
+    small = at_load(0.1).users[0].model_dump(exclude_none=True)
+    large = small | {"id": "large", "message_bytes": 10**6, "messages_per_hour": 8.1, "priority": 2}
+    run = ilacsim.simulate(case(at_load(0.1), users=[small, large]))
+    is_predicted = run.messages["predicted_delay_s"].notna()
+    assert set(run.messages["user"][is_predicted]) == {"large"} and ilacsim.validate(run).passed
+
+
 def test_messages_wait_through_an_outage_and_those_who_leave_lose_theirs():
     events = [
         {"at_s": 50.3, "type": "station_down", "id": "a"},
