@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib import dates
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
@@ -255,6 +254,8 @@ def rate_distributions(validation: Validation) -> Figure | None:
 
 
 def _served_over_time(service: Any, validation: Validation) -> None:
+    import pandas as pd  # A plan's page does without it.
+
     run, times_s = validation.run, validation.availability.times_s
     shares = pd.DataFrame(np.transpose(validation.availability.by_time), columns=["rate", "fix"])
     step = len(times_s) // 400 + 1
