@@ -113,26 +113,31 @@ def _changed(table: AnyTable, changes: list[Change], where: str) -> AnyTable:
     return validated(type(table), keys, where)
 
 
+def _pass_to_the_parts(users: list[User], own: dict[str | None, list[Change]], where: str) -> None:
+    """Give a split place's changes to all its parts, which share out its people."""
+    crowds: dict[str, list[User]] = {}
+    for user in users:
+        if user.part_of:
+            crowds.setdefault(user.part_of, []).append(user)
+    for name, parts in crowds.items():
+        keys, ends = own.pop(name, []), np.cumsum([0, *(part.people for part in parts)])
+        whole = _changed(parts[0].model_copy(update={"people": int(ends[-1])}), own[None] + keys, where)
+        for part, people in zip(parts, np.diff((ends * whole.people / ends[-1]).round()), strict=True):
+            own[part.id] = [*keys, Change("users", part.id, "people", max(int(people), 1)), *own.get(part.id, [])]
+
+
 Place = TypeVar("Place", User, Station)
 
 
 def _changed_places(places: tuple[Place, ...], changes: list[Change], where: str) -> tuple[Place, ...]:
-    """An entry's own key wins over one for all. A place's keys reach all its parts, which share out its people."""
+    """An entry's own key wins over one for all."""
     own: dict[str | None, list[Change]] = {None: []} | {place.id: [] for place in places}
     for change in changes:
         if change.entry not in own:
             advice = did_you_mean(str(change.entry), [place.id for place in places])
             raise InputError(where, f"there is no entry {change.entry!r}", advice)
         own[change.entry].append(change)
-    crowds: dict[str, list[User]] = {}
-    for place in places:
-        if isinstance(place, User) and place.part_of:
-            crowds.setdefault(place.part_of, []).append(place)
-    for name, parts in crowds.items():
-        keys, ends = own.pop(name, []), np.cumsum([0, *(part.people for part in parts)])
-        whole = _changed(parts[0].model_copy(update={"people": int(ends[-1])}), own[None] + keys, where)
-        for part, people in zip(parts, np.diff((ends * whole.people / ends[-1]).round()), strict=True):
-            own[part.id] = [*keys, Change("users", part.id, "people", max(int(people), 1)), *own.get(part.id, [])]
+    _pass_to_the_parts([place for place in places if isinstance(place, User)], own, where)
     return tuple(_changed(place, own[None] + own[place.id], where) for place in places)
 
 

@@ -130,7 +130,7 @@ def test_one_lost_occasion_does_not_show_a_gap_over_the_tolerance(back_s, verdic
     """The first outage lasts 10 s and meets one occasion. The second lasts 170 s and meets two."""
     events = [OUTAGE[0] | {"at_s": 1530}, OUTAGE[1] | {"at_s": back_s}]
     keys = {"positioning__period_s": 102.4, "planner__fixed_uavs": [], "radio__shared": False, "radio__fading": False}
-    run = ilacsim.simulate(case(CAMPS, events=events, duration_s=20_000, **keys))
+    run = ilacsim.simulate(case(CAMPS, events=events, duration_s=20_000, controller__replan=False, **keys))
     east = ilacsim.validate(run).summary["users"][1]
     assert east["longest_gap_s"] > 100 and east["verdict"] == verdict
     assert "only if two measurements show it" in " ".join(run.scenario.assumptions())
