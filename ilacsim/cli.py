@@ -123,12 +123,13 @@ def init(
     around: Annotated[
         str | None, _option("LAT,LON,RADIUS_M", "Only the people of this place, from a larger file.")
     ] = None,
+    locate: Annotated[bool, typer.Option("--locate", help="People are to be found, and not only to call.")] = False,
 ) -> None:
     """Print a scenario to start from, for your own files."""
     from ilacsim.scenarios.starter.template import parse_around, starter_text
 
     near = None if around is None else parse_around(around)
-    text, flaw = starter_text(people, stations, terrain or (), no_fly, near, flat, buildings, events)
+    text, flaw = starter_text(people, stations, terrain or (), no_fly, near, flat, buildings, events, locate)
     sys.stdout.write(text)  # Also with a flaw, as the remedy is a key in it.
     if flaw:
         raise flaw

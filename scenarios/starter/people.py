@@ -162,6 +162,8 @@ class People(NamedTuple):
     """A census or a whole map may well be larger than one place."""
     are_buildings: bool = False
     """The file's outlines are buildings, and so make a map of them."""
+    are_areas: bool = False
+    """The file holds service areas, whose people are taken to be outdoors."""
 
     @property
     def are_counted(self) -> bool:
@@ -177,7 +179,9 @@ def _of_a_frame(table: FileTable, frame: Frame, counted: str | None) -> People:
     size_m, hints, has_people = sizes_m(frame), list(_hints(frame)), "people" in frame
     if not has_people and size_m.min() > LARGEST_PLACE_M and len(frame) <= limits.SERVICE_AREAS.most:
         table.add("people", 200, "In each area. A guess: correct it.")
-        return People(["", "[[service_areas]]        # Served everywhere inside.", *table.lines, *hints])
+        return People(
+            ["", "[[service_areas]]        # Served everywhere inside.", *table.lines, *hints], are_areas=True
+        )
     _guess_ids(table, frame)
     is_many = len(frame) > _MOST_UNGROUPED or (has_people and size_m.max() > WIDEST_PIECE_M)
     if is_many or has_people:

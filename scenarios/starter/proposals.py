@@ -21,6 +21,7 @@ from ilacsim.scenarios.model.flight.airspace import Airspace
 from ilacsim.scenarios.read.counts import Population, areas_m2
 from ilacsim.scenarios.schema.places import Station
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
+from ilacsim.scenarios.schema.settings import usual_accuracy_m
 
 _PRESETS = ("suburban", "urban", "dense-urban")
 _BUILT_SHARES = (0.2, 0.4)
@@ -127,12 +128,15 @@ _SESSION_S, _HOUR_S = 60, 3600
 _FEWEST_CHANNELS, _MOST_CHANNELS, _BPS_PER_CHANNEL = 3, 8, 1e6
 
 
-def of_each_person(preset: str) -> list[str]:
-    """Return the lines of everyone's needs. In a town, late paths make 20 m take three or four times the UAVs."""
+def of_each_person(preset: str, is_indoors: bool, locate: bool) -> list[str]:
+    """Return the lines of everyone's walls and needs. What does not apply is left as a comment."""
+    walls = 'indoor = "light"         # Ordinary walls. Or "heavy" for coated glass and concrete, or "no".'
+    accuracy = f"horizontal_rmse_m = {usual_accuracy_m(preset)}   # To find people. It can double the UAVs, or more."
     return [
+        walls if is_indoors else f"# {walls}",
         f"rate_bps = {_RATE_BPS / 1e3:g}e3          # A voice call, or text and small pictures.",
         f"downlink_bps = {_RATE_BPS / 1e3:g}e3      # The other side of the call.",
-        f"horizontal_rmse_m = {20 if preset == 'suburban' else 50}   # Leave out whatever nobody needs.",
+        accuracy if locate else f"# {accuracy}",
     ]
 
 

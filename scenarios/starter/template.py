@@ -36,6 +36,7 @@ _PACE = """
 period_s = {:<13} # Between measurements. More of them take longer to simulate.
 
 [planner]
+served_share = 0.95      # Of the people, on average. Unset, each place is made safe in its own worst case.
 grid_m = {:<15} # Between the hover positions that are tried. Finer is slower."""
 _FLEET = """
 [fleet]
@@ -120,14 +121,14 @@ def _why_too_large(scenario: Scenario, estimate: Estimate) -> str | None:
 
 def _notes_on_the_size(scenario: Scenario, estimate: Estimate, people: People) -> Iterator[str]:
     slow = "and `run` then takes many minutes"
-    if estimate.for_positions > _MOST_UAVS:
+    if estimate.for_positions > _MOST_UAVS and any(user.needs_accuracy for user in scenario.users):
         advice = "If nobody has to be found, remove horizontal_rmse_m."
         yield f"Locating everyone here takes {estimate.for_positions} UAVs in the air or more, {slow}. {advice}"
     if why := _why_too_large(scenario, estimate):
         yield f"The {why}. {people.advice()}"
     elif (count := sum(user.people for user in scenario.users)) >= _SLOW_CROWD:
         who = "people" if people.are_counted else "users"
-        yield f"{count:,} {who} take dozens of UAVs or more, {slow}. A smaller radius in --around is quicker."
+        yield f"{count:,} {who} take dozens of UAVs, and `run` some minutes. A smaller --around is quicker."
     elif proposals.load_of(scenario) >= _SLOW_LOAD:
         size = f"{len(scenario.users)} users and {len(scenario.stations)} masts"
         yield f"With {size}, `run` takes some minutes. `ilacsim plan` gives the UAVs much sooner."
@@ -144,7 +145,6 @@ def _text(name: str, people: People, files: Sequence[str], scenario: Scenario | 
         toml_line("start", scenario.start) if scenario and scenario.start else _START,
         f"duration_s = {proposals.duration_s(scenario):<11} # The UAVs must arrive, and the service be judged.",
         *people.lines,
-        *proposals.of_each_person(preset),
         *files,
         *(_terrain_to_get(scenario) if scenario and missing_terrain(scenario) else ()),
         _RADIO,
@@ -168,11 +168,13 @@ def starter_text(
     is_flat: bool = False,
     buildings: Path | None = None,
     events: Path | None = None,
+    locate: bool = False,
 ) -> tuple[str, InputError | None]:
     """Return the scenario for a file of people; and if its files cannot be used as they are, why."""
     name, people = path.name.partition(".")[0][:100] or "scenario", people_of(path, near)
-    needs = proposals.of_each_person(people.environment.preset)
+    needs = proposals.of_each_person(people.environment.preset, not people.are_areas, locate)
     files = [
+        *needs,
         *(_near_stations(stations, people) if stations else ()),
         *_terrain(terrain, is_flat),
         *(buildings_table(buildings or path, near) if buildings or people.are_buildings else ()),

@@ -76,8 +76,8 @@ def test_init_leaves_patterns_for_all_masts(tmp_path):
         assert len(scenario.stations) == kept < 6 * scenario.positioning.muting_slots
 
 
-def proposed(path, terrain=(), around=None):
-    text, flaw = starter_text(path, None, terrain, None, around and parse_around(around))
+def proposed(path, terrain=(), around=None, locate=False):
+    text, flaw = starter_text(path, None, terrain, None, around and parse_around(around), locate=locate)
     assert flaw is None
     path.with_name("town.toml").write_text(text, encoding="utf-8")
     return ilacsim.load_scenario(path.with_name("town.toml")), " ".join(text.replace("\n# ", " ").split())
@@ -112,7 +112,7 @@ def test_the_environment_follows_the_ground_that_is_built_on(side_m, preset, tmp
 
 @pytest.mark.parametrize(("per_ha", "preset"), [(20, "suburban"), (150, "urban"), (400, "dense-urban")])
 def test_the_environment_follows_the_people_and_not_the_empty_land(per_ha, preset, tmp_path):
-    scenario, _ = proposed(raster(tmp_path / "pop.tif", np.pad(np.full((30, 30), per_ha), 20)))
+    scenario, _ = proposed(raster(tmp_path / "pop.tif", np.pad(np.full((30, 30), per_ha), 20)), locate=True)
     radio = scenario.radio
     assert radio.environment == preset and (radio.ground_model == "uma") == (preset != "suburban")
     assert {user.horizontal_rmse_m for user in scenario.users} == {20 if preset == "suburban" else 50}
@@ -149,11 +149,14 @@ def test_the_run_lasts_half_an_hour_beyond_the_flight_and_the_climb(tmp_path):
     assert 1800 + least_flight_s < scenario.duration_s < 1800 + 4 * least_flight_s
 
 
-def test_positions_are_asked_for_even_where_they_take_dozens_of_uavs(tmp_path, caplog):
+def test_people_are_indoors_and_are_located_only_where_that_is_asked_for(tmp_path, caplog):
     """Eight villages, too far apart to share an anchor, take three UAVs each."""
     rows = [f"{52 + 0.1 * (village // 3)},{10 + 0.16 * (village % 3)}" for village in range(8)]
     (tmp_path / "a.csv").write_text("\n".join(["lat,lon", *rows]))
     scenario, _ = proposed(tmp_path / "a.csv")
+    assert scenario.served_share == 0.95 and "Locating" not in caplog.text
+    assert {(user.indoor, user.needs_accuracy) for user in scenario.users} == {("light", False)}
+    scenario, _ = proposed(tmp_path / "a.csv", locate=True)
     assert all(user.needs_accuracy and user.rate_bps for user in scenario.users)
     assert "takes 24 UAVs" in caplog.text
 

@@ -192,7 +192,7 @@ def test_init_takes_a_timeline_and_lasts_as_long(tmp_path):
     masts.write_text("id,lat,lon\nridge,50.518,6.991\n", encoding="utf-8")
     rows = "14.07.2021;22:00;Ausfall;ridge;", "17.07.2021;22:00;found;walker;50.5121, 6.9901"
     log.write_text("\n".join(["Datum;Uhrzeit;Ereignis;Name;Position", *rows]), encoding="utf-8")
-    text, flaw = starter_text(people, masts, (), None, is_flat=True, events=log)
+    text, flaw = starter_text(people, masts, (), None, is_flat=True, events=log, locate=True)
     scenario = ilacsim.load_scenario(tomllib.loads(text))
     assert flaw is None
     assert scenario.start == datetime(2021, 7, 14, 22)
