@@ -15,6 +15,8 @@ from scipy.optimize import least_squares
 CASES = Path(__file__).parent.parent / "tests" / "cases"
 TRUSTED_CELLS = {"station_files.anchor": True, "station_files.serves": True}
 """Altenahr's crowd-sourced GSM cells stand in for surveyed masts."""
+SPREADS = {f"{ns} ns": {"radio.multipath": "TDL-A", "radio.delay_spread_s": ns * 1e-9} for ns in (37, 105, 307)}
+"""The field profile's echoes, with the delay spreads of its three environments."""
 
 
 def timed(call: Callable[[], Any]) -> tuple[Any, float]:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import CASES, TRUSTED_CELLS, command, run_parts, scipy_fixes, tdoa_problem, timed
+from common import CASES, SPREADS, TRUSTED_CELLS, command, run_parts, scipy_fixes, tdoa_problem, timed
 from loky import get_reusable_executor
 
 import ilacsim
@@ -66,15 +66,15 @@ def print_outcomes(name: str, outcomes: list[dict]) -> None:
 def multipath() -> None:
     """triangle-1 with its one UAV and a height known to 0.5 m"""
     plan = ilacsim.plan(TRIANGLE)
-    for profile in ("EPA", "EVA", "ETU"):
-        keys = {"radio.multipath": profile, "positioning.assumed_height_error_m": 0.5}
+    for spread, channel in SPREADS.items():
+        keys = channel | {"positioning.assumed_height_error_m": 0.5}
         run = ilacsim.simulate(ilacsim.load_scenario(TRIANGLE, keys), plan)
         fixes = run.fixes.query("settled")
         error_m = np.hypot(fixes["x_m"] - fixes["true_x_m"], fixes["y_m"] - fixes["true_y_m"])
         error_m = error_m.where(fixes["status"] == "ok", np.inf)
         coverage = ilacsim.validate(run).summary["against_the_prediction"]["stated_95_coverage"]
         print(
-            f"{profile}: {np.isinf(error_m).mean():.1%} fail; median and 90 % "
+            f"{spread}: {np.isinf(error_m).mean():.1%} fail; median and 90 % "
             f"{np.quantile(error_m, [0.5, 0.9]).round(1)} m; the stated ellipses hold {coverage:.1%}"
         )
 

@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import CASES, command, run_parts, timed
+from common import CASES, SPREADS, command, run_parts, timed
 from field import outcome_of, print_outcomes
 
 import ilacsim
@@ -15,8 +15,6 @@ from ilacsim.sim.signal.pattern import Arrivals
 
 TRIANGLE = CASES / "triangle-1.toml"
 LIGHT_MPS = 299_792_458.0
-PROFILES = {"EPA": 45e-9, "EVA": 357e-9, "ETU": 991e-9}
-"""With their RMS delay spreads."""
 FFT_SIZE = 2048
 
 
@@ -28,9 +26,9 @@ def random_taps(rng: np.random.Generator, spread_s: float) -> dict:
     return {"radio.multipath": "custom", "radio.multipath_taps": np.transpose([delays_s, powers_db]).tolist()}
 
 
-def _channels(profile: str, drawn: int) -> list[dict]:
-    rng = np.random.default_rng(1)
-    return [random_taps(rng, PROFILES[profile]) for _ in range(drawn)] or [{"radio.multipath": profile}]
+def _channels(spread: str, drawn: int) -> list[dict]:
+    rng, channel = np.random.default_rng(1), SPREADS[spread]
+    return [random_taps(rng, channel["radio.delay_spread_s"]) for _ in range(drawn)] or [channel]
 
 
 def bound() -> None:
@@ -45,60 +43,56 @@ def bound() -> None:
             print(f"{technology}, {fidelity}: {np.round(ratios, 3)} at -5, 10 and 40 dB", flush=True)
 
 
-def ranging() -> None:
+def ranging(drawn: int = 0) -> None:
     """one link at 10 and at -5 dB an element: median and 90 % error in metres, and the share within 1.96 stated σ"""
     for technology in ("lte", "nr"):
-        for snr_db, drawn in ((10, 0), (10, 30), (-5, 0), (-5, 30)):
+        for snr_db in (10, -5):
             line = []
-            for profile in PROFILES:
+            for spread in SPREADS:
                 scenarios = [
                     ilacsim.load_scenario(TRIANGLE, {"radio.technology": technology} | channel, seed=seed)
-                    for seed, channel in enumerate(_channels(profile, drawn), 1)
+                    for seed, channel in enumerate(_channels(spread, drawn), 1)
                 ]
                 trials = [run_trials(scenario, [snr_db], [0], 9000 // len(scenarios)) for scenario in scenarios]
                 error_s = np.abs(np.concatenate([each.error_s[each.heard] for each in trials]))
                 stated_s = np.sqrt(np.concatenate([each.stated_s2[each.heard] for each in trials]))
                 median_m, far_m = LIGHT_MPS * np.quantile(error_s, [0.5, 0.9])
-                line.append(f"{profile} {median_m:.2f} / {far_m:.1f}, {(error_s < 1.96 * stated_s).mean():.1%}")
-            print(
-                f"{technology}, {snr_db} dB, {'drawn' if drawn else 'standard'} delays: {'; '.join(line)}", flush=True
-            )
+                line.append(f"{spread} {median_m:.2f} / {far_m:.1f}, {(error_s < 1.96 * stated_s).mean():.1%}")
+            print(f"{technology}, {snr_db} dB: {'; '.join(line)}", flush=True)
 
 
-def triangle() -> None:
+def triangle(drawn: int = 0) -> None:
     """triangle-1 with its one UAV and a height known to 0.5 m: horizontal median, and the stated ellipses' share"""
     plan = ilacsim.plan(TRIANGLE)
     for technology in ("lte", "nr"):
-        for drawn in (0, 10):
-            line = []
-            for profile in PROFILES:
-                errors_m, coverages = [], []
-                for channel in _channels(profile, drawn):
-                    keys = {"radio.technology": technology, "positioning.assumed_height_error_m": 0.5}
-                    keys |= channel | {"duration_s": 200 if drawn else 900}
-                    run = ilacsim.simulate(ilacsim.load_scenario(TRIANGLE, keys), plan)
-                    fixes = run.fixes.query("settled")
-                    error_m = np.hypot(fixes["x_m"] - fixes["true_x_m"], fixes["y_m"] - fixes["true_y_m"])
-                    errors_m.append(error_m.where(fixes["status"] == "ok", np.inf))
-                    coverages.append(ilacsim.validate(run).check("stated_coverage").measured)
-                held = f"{np.mean(coverages):.1%} ({min(coverages):.0%} to {max(coverages):.0%})"
-                line.append(f"{profile} {np.median(np.concatenate(errors_m)):.2f} m, {held}")
-            print(f"{technology}, {'drawn' if drawn else 'standard'} delays: {'; '.join(line)}", flush=True)
+        line = []
+        for spread in SPREADS:
+            errors_m, coverages = [], []
+            for channel in _channels(spread, drawn):
+                keys = {"radio.technology": technology, "positioning.assumed_height_error_m": 0.5}
+                keys |= channel | {"duration_s": 200 if drawn else 900}
+                run = ilacsim.simulate(ilacsim.load_scenario(TRIANGLE, keys), plan)
+                fixes = run.fixes.query("settled")
+                error_m = np.hypot(fixes["x_m"] - fixes["true_x_m"], fixes["y_m"] - fixes["true_y_m"])
+                errors_m.append(error_m.where(fixes["status"] == "ok", np.inf))
+                coverages.append(ilacsim.validate(run).check("stated_coverage").measured)
+            held = f"{np.mean(coverages):.1%} ({min(coverages):.0%} to {max(coverages):.0%})"
+            line.append(f"{spread} {np.median(np.concatenate(errors_m)):.2f} m, {held}")
+        print(f"{technology}: {'; '.join(line)}", flush=True)
+
+
+def random_channels() -> None:
+    """ranging and triangle, with random taps of about those delay spreads"""
+    ranging(drawn=30)
+    triangle(drawn=10)
 
 
 def town() -> None:
-    """town-1 with the field profile, over five seeds; on NB-IoT with 100 kbit/s, as its 200 are out of reach"""
-    for technology, seeds in (("lte", 5), ("nr", 5), ("nb-iot", 1)):
-        for profile in PROFILES:
-            keys = {
-                "profile": "field",
-                "radio.shared": False,
-                "radio.technology": technology,
-                "radio.multipath": profile,
-            }
-            keys |= {"users.rate_bps": 1e5} if technology == "nb-iot" else {}
-            scenarios = [ilacsim.load_scenario(CASES / "town-1.toml", keys, seed=seed + 1) for seed in range(seeds)]
-            print_outcomes(f"{technology}, {profile}", [outcome_of(scenario) for scenario in scenarios])
+    """town-1 with the field profile, over three seeds; field.py has it on NB-IoT"""
+    for technology in ("lte", "nr"):
+        keys = {"profile": "field", "radio.shared": False, "radio.technology": technology}
+        scenarios = [ilacsim.load_scenario(CASES / "town-1.toml", keys, seed=seed) for seed in (1, 2, 3)]
+        print_outcomes(technology, [outcome_of(scenario) for scenario in scenarios])
 
 
 def district() -> None:
@@ -154,4 +148,4 @@ def run_speed() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(bound, ranging, triangle, town, district, link_speed, run_speed)
+    run_parts(bound, ranging, triangle, random_channels, town, district, link_speed, run_speed)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import CASES, command, run_parts, timed
+from common import CASES, SPREADS, command, run_parts, timed
 
 import ilacsim
 from ilacsim.scenarios.loading.load import scenario_toml
@@ -51,8 +51,8 @@ def triangle() -> None:
     plan = ilacsim.plan(TRIANGLE)
     tracked = {"positioning.track": True, "positioning.assumed_height_error_m": 0.5, "controller.replan": False}
     for walking, slow in ((False, False), (False, True), (True, False), (True, True)):
-        for profile in ("EPA", "EVA", "ETU"):
-            keys = tracked | {"radio.multipath": profile} | ({"radio.doppler_hz": 0.01} if slow else {})
+        for spread, channel in SPREADS.items():
+            keys = tracked | channel | ({"radio.doppler_hz": 0.01} if slow else {})
             worlds = (
                 ilacsim.load_scenario(TRIANGLE, keys | ({"events": _walks(seed)} if walking else {}), seed=seed)
                 for seed in HELD_OUT_SEEDS
@@ -60,7 +60,7 @@ def triangle() -> None:
             errors = pd.concat(_after_a_minute(ilacsim.simulate(world, plan)) for world in worlds)
             single_m, track_m = (np.quantile(errors[name].fillna(1e9), [0.5, 0.8]) for name in ("single_m", "track_m"))
             print(
-                f"{'walking' if walking else 'standing'}{', 0.01 Hz' * slow}, {profile}: median and 80 % "
+                f"{'walking' if walking else 'standing'}{', 0.01 Hz' * slow}, {spread}: median and 80 % "
                 f"{track_m.round(1)} m, single fixes {single_m.round(1)} m; covered {errors['covered'].mean():.1%}",
                 flush=True,
             )
