@@ -69,6 +69,7 @@ def test_reversing_forty_users_changes_no_post_among_many_equal_layouts():
 def test_cells_that_drown_each_other_are_placed_afresh_in_either_order():
     """On one channel, no added UAV helps the user indoors. Four that are placed well serve everyone."""
     keys = tomllib.loads((FAULTS / "order.toml").read_text())
+    keys["radio"]["uav_noise_db"] = 0  # A small cell's receiver could not give that user 5 Mbit/s from anywhere.
     forward, backward = (ilacsim.plan(case(keys | {"users": users})) for users in (keys["users"], keys["users"][::-1]))
     assert forward.uav_m.tolist() == backward.uav_m.tolist()
     assert not forward.unserved and not backward.unserved and len(forward.uavs) <= 4

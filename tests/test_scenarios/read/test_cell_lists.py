@@ -29,7 +29,8 @@ def test_crowd_sourced_cells_are_no_anchors_and_gsm_serves_nobody():
 
 
 def test_the_scenario_overrules_both():
-    scenario = case(TOWN, station_files__anchor=True, station_files__serves=True)
+    # In a deep shadow, a mast of the default 1 W would not be heard at these 900 m.
+    scenario = case(TOWN, station_files__anchor=True, station_files__serves=True, radio__station_power_w=10)
     assert roles(scenario) == [(True, True)] * 4 and "taken as exact" in scenario.notes[0]
     assert not ilacsim.plan(scenario).uavs
 
