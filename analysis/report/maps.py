@@ -284,7 +284,7 @@ def _draw_service(axes: Any, scenario: Scenario, plan: Plan, flown: Mapping[str,
 
 def draw_regions(axes: Any, scenario: Scenario, altitude_m: float, hooks: Hooks = NO_HOOKS) -> None:
     """Draw the outlines of the regions at one altitude, or with many regions how many overlap."""
-    steps = 240 if scenario.user_count <= 30 else 140 if scenario.user_count <= 500 else 100
+    steps = 240 if scenario.user_count <= 500 else 100
     x_m, y_m = np.meshgrid(*(np.linspace(low, max(high, low + 1), steps) for low, high in scenario.hover_box_m()))
     places_m = scenario.ground.lifted_m(np.array([x_m.ravel(), y_m.ravel(), np.full(x_m.size, altitude_m)]))
     regions = find_regions(Situation.at_start(scenario, hooks), places_m)
