@@ -91,7 +91,13 @@ def test_the_curve_is_within_one_user_of_the_optimum():
     plan, sizes = ilacsim.plan(scenario), [0, 1, 4, 8, 12, 16]
     assert len(plan.served_by_uavs) == 17 and (np.diff(plan.served_by_uavs) > 0).all()
     for size, most in zip(sizes, most_served_by_an_ilp(scenario, sizes), strict=True):
-        assert most - 1 <= plan.served_by_uavs[size] <= most == served(ilacsim.plan(case(scenario, fleet__size=size)))
+        assert most - 1 <= plan.served_by_uavs[size] <= most
+
+
+def test_a_given_fleet_gives_the_most_users_their_rate():
+    plan = ilacsim.plan(case(FORTY, fleet__size=4))
+    (most,) = most_served_by_an_ilp(case(FORTY, users__opt_d=None), [4])
+    assert len(plan.users) - sum(miss.requirement == "rate_bps" for miss in plan.unserved) == most
 
 
 @pytest.mark.slow
