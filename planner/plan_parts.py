@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ilacsim.planner.evaluation import chances
 from ilacsim.planner.evaluation.assignment import TOLERANCE_USED, demand_of
 from ilacsim.planner.evaluation.regions import OutOfReach
 from ilacsim.planner.evaluation.service import Service, assess, choose_servers, is_safe
@@ -261,6 +262,13 @@ def _lacks(situation: Situation, uav_m: Floats, service: Service) -> dict[str, B
     has_path = _would_get_their_rate_alone(situation, uav_m)
     has_link = _would_get_their_rate_alone(situation.with_free_backhaul(), uav_m) if situation.backhaul else has_path
     lacks = np.full(len(no_rate), "capacity", object)
+    if service.chance is not None:  # A pooled user lacks whatever costs most of their chance.
+        pooled, located = situation.is_pooled, chances.accuracy_chance(service.accuracy)
+        failures = chances.Uplinks(situation, uav_m).failures
+        link = chances.link_chance(situation, chances.all_fail(failures, situation.has_path(uav_m)))
+        worst = np.argmin([link, service.chance / (link * located + 1e-30), located], axis=0)
+        lacks[pooled] = np.where(worst == 1, "connections", "signal")[pooled]
+        no_rate, no_position = np.where(pooled, [worst < 2, worst == 2], [no_rate, no_position])
     for user, why in load_reasons(situation, service, uav_m, is_last=False).items():
         lacks[user] = _LACKS.get(why.cause, "capacity")
     lacks[~has_path], lacks[~has_link] = "backhaul", "signal"
@@ -308,6 +316,7 @@ def of_smaller_fleets(
         counts[size] = round(_expected(situation, fewer, served).sum())
         if size in (0, max(smaller_m)):
             lacks = _lacks(situation, fewer_m, fewer)
-            lacking = {name: count for name, users in lacks.items() if (count := (users & by_the_plan & ~served).sum())}
+            lost = np.maximum(_expected(situation, service, by_the_plan) - _expected(situation, fewer, served), 0)
+            lacking = {name: count for name, users in lacks.items() if (count := round(lost @ users))}
             fleets.append(SmallerFleet(uavs=size, **_counts(situation, fewer, served), lacking=lacking))
     return tuple(map(counts.get, range(max(counts) + 1))), tuple(fleets)

@@ -76,6 +76,7 @@ def test_the_share_takes_the_fewest_uavs_and_a_higher_priority_keeps_its_promise
     least = min(plan.users[:-1], key=lambda user: user.chance)
     assert f"Most likely to be left out: {least.id} (" in (text := answer_of(scenario, plan))
     assert plan.with_more_uavs.share > plan.served_share and "more in the air, about" in text
+    assert set(plan.smaller_fleets[-1].lacking) == {"signal"}  # So few people fill no cell.
     assert plan.with_positions.uavs >= 3 and "to within 50 m" in text
 
 
