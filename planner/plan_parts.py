@@ -317,6 +317,6 @@ def of_smaller_fleets(
         if size in (0, max(smaller_m)):
             lacks = _lacks(situation, fewer_m, fewer)
             lost = np.maximum(_expected(situation, service, by_the_plan) - _expected(situation, fewer, served), 0)
-            lacking = {name: count for name, users in lacks.items() if (count := round(lost @ users))}
+            lacking = {name: count for name, users in lacks.items() if (count := round(float(lost @ users)))}
             fleets.append(SmallerFleet(uavs=size, **_counts(situation, fewer, served), lacking=lacking))
     return tuple(map(counts.get, range(max(counts) + 1))), tuple(fleets)
