@@ -39,7 +39,7 @@ WORLDS = {
     "paper": lambda: case(planner__fixed_uavs=ONE_UAV, duration_s=200),
     "nb-iot": _field,
     "lte": partial(_field, radio__technology="lte", duration_s=120),
-    "heights": partial(_field, positioning__assumed_height_error_m=False, radio__technology="lte"),
+    "heights": partial(_field, positioning__assumed_height_error_m=False, radio__technology="lte", duration_s=400),
     "tracks": partial(
         _field,
         users=places("u", np.random.default_rng(1).uniform([150, 80, 1.5], [350, 250, 1.5], (24, 3))),

@@ -81,7 +81,7 @@ def test_less_demand_takes_no_more_uavs():
     assert len(less.uavs) <= len(more.uavs)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_most_seeds_find_a_chain_that_no_single_move_leads_to():
     """The given chain shows that three will do. A search that only takes moves for the better seldom finds one."""
     chain = places("uav", [[870, 560, 60], [450, 800, 60], [150, 680, 60]])

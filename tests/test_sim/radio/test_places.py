@@ -129,7 +129,7 @@ def test_the_planner_counts_a_masts_declared_error():
 
 def _behind_a_ridge(tmp_path, uav_m, **keys):
     terrain = on(str(local_raster(tmp_path / "ridge.tif", ridge(200, 110), cell_m=10.0)), "field")
-    user = places("u", [(100, 200, 1.5)], rate_bps=1e3)
+    user = places("u", [(100, 200, 1.5)], rate_bps=1e3, horizontal_rmse_m=100)
     return square(user, radio__shared=False, planner__fixed_uavs=places("uav", uav_m), **terrain, **keys)
 
 
