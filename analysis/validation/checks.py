@@ -20,6 +20,7 @@ from ilacsim.analysis.validation.statistics import RunStatistics
 from ilacsim.planner.evaluation.accuracy import RUN_SCATTER
 from ilacsim.planner.theory.links import PROMISED_SHARE_OF_PLACES
 from ilacsim.scenarios.arrays import Floats, number_or_none
+from ilacsim.scenarios.model.radio.cell import CONNECTIONS
 from ilacsim.scenarios.model.ranging.trials import CENTRAL_SHARE
 from ilacsim.sim.traffic.cells import LOADS, VARIANCES
 
@@ -151,7 +152,7 @@ _RESOURCES = (
     ("downlink_load", "Share of a cell's downlink in use", "share"),
     ("connections", "Connections in use", "connections"),
 )
-_NO_TRAFFIC = "no traffic in a steady state, with room on the backhaul"
+_NO_TRAFFIC = "no traffic in a steady state, with room for it"
 
 
 def _load(sums: Sums, resource: int) -> Comparison:
@@ -191,7 +192,8 @@ def load_metrics(loads: LoadStatistics) -> Iterator[Metric]:
     """Yield the metrics of a run with shared cells, for the resources that its table of cells has."""
     for resource, (name, title, unit) in enumerate(_RESOURCES):
         if LOADS[resource] in loads.cells:
-            yield Metric(name, title, unit, partial(_load, resource=resource), loads.by_cell, ("anchor",))
+            sums = loads.with_air_time if resource == CONNECTIONS else loads.by_cell
+            yield Metric(name, title, unit, partial(_load, resource=resource), sums, ("anchor",))
     yield Metric("uplink_noise_rise", "Noise rise from other cells' users", "dB", _noise_rise, loads.by_cell)
     yield Metric("message_delay", "Message delay over processor sharing's", "ratio", _delay, loads.delays)
 

@@ -56,6 +56,9 @@ class LoadStatistics:
         self.delay_s = self.messages["delivered_s"].to_numpy() - self._created_s
         is_catching_up = _catching_up(self.cells, run.scenario.duration_s)
         self.by_cell = self._cell_sums(len(anchor_ids), ~is_catching_up)
+        has_air_time = (self.cells["predicted_load"] < _FULL).to_numpy()
+        self.with_air_time = self._cell_sums(len(anchor_ids), ~is_catching_up & has_air_time)
+        """Behind a full uplink, messages pile up and keep their connections, which Engset's model leaves out."""
         self.delays = self._delay_sums(self.cells[is_catching_up])
 
     def _cell_sums(self, anchors: int, is_steady: Bools) -> Sums:

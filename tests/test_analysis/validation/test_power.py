@@ -10,7 +10,7 @@ from scipy.stats import chi2
 
 import ilacsim
 from tests.support import ONE_UAV, case, errors_m, examples, our_estimator
-from tests.test_analysis.validation.departures import DEPARTURES, WORLDS, world
+from tests.test_analysis.validation.departures import DEPARTURES, LTE_BPS, WORLDS, world
 
 SEEDS = range(10)
 
@@ -129,3 +129,12 @@ def test_the_pooled_opt_d_is_the_geometric_mean_of_the_users():
     low, high = pooled["measured_opt_d_interval"]
     assert np.log(high / low) == pytest.approx(2 * 1.96 * np.sqrt(6 / len(fixes)), rel=0.02)
     assert pooled["measured_opt_d"] == pytest.approx(pooled["opt_d"], rel=4 * np.sqrt(6 / len(fixes)))
+
+
+def test_connections_are_not_checked_behind_a_full_uplink():
+    """Twice the traffic that the cell can carry: each message waits, and keeps its connection all the while."""
+    user = {"people": 1000, "messages_per_hour": 2 * LTE_BPS / 8e5 * 3.6, "message_bytes": 100_000}
+    overloaded = ilacsim.load_scenario(world("one cell"), {f"users.{key}": value for key, value in user.items()})
+    run = ilacsim.simulate(overloaded)
+    assert run.cells.connections.iloc[-1] > 1.5 * run.cells.predicted_connections.iloc[-1]
+    assert ilacsim.validate(run).check("connections").verdict == "not_applicable"
