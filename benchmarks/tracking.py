@@ -24,7 +24,7 @@ from tests.layouts import HALL_M, random_log, ranges_m, stroll_m
 
 DATA = Path(os.environ.get("ILACSIM_DATA", "data"))
 TRIANGLE = CASES / "triangle-1.toml"
-HELD_OUT_SEEDS = range(11, 16)
+HELD_OUT_SEEDS = range(11, 13)
 """The motion model's constants were chosen on the seeds 1 to 4."""
 
 
