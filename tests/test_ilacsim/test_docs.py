@@ -38,7 +38,7 @@ def check_the_demo(folder):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.long] * (page.name in ("research.md", "stress.md")))
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in ("research.md", "stress.md")))
         for page in PAGES
         if any(kind in ("sh", "python") for kind, _, _ in blocks(page))
     ],

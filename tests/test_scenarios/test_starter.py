@@ -50,6 +50,7 @@ def test_init_passes_over_columns_that_only_have_our_names(tmp_path, caplog):
     assert 'do not suit the name: "ID", "Priority"' in caplog.text
 
 
+@pytest.mark.slow
 def test_init_finds_the_buildings_in_a_whole_openstreetmap_export(tmp_path):
     nodes = "".join(f'<node id="{node["id"] + 1}" lat="{node["lat"]}" lon="{node["lon"]}"/>' for node in NODES)
     trees = "".join(f'<node id="{n}" lat="36.001" lon="19"><tag k="natural" v="tree"/></node>' for n in (7, 8, 9))

@@ -84,7 +84,7 @@ def detectable(name):
     return 4.8 / 2.26 * np.sqrt(np.mean((high - low) ** 2)) / 2
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_bounds_are_those_of_the_closed_form():
     for name, known in (
         ("crlb_horizontal_m", "horizontal_rmse_m"),
@@ -94,7 +94,7 @@ def test_the_bounds_are_those_of_the_closed_form():
         assert estimates(name)[0] == pytest.approx(KNOWN[known], rel=0.01)  # Thermal noise adds a little.
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_intervals_hold_the_truth_and_are_as_wide_as_the_scatter():
     assert np.mean([holds(name, count=40) for name in KNOWN]) >= 0.92
     deviations = []
@@ -105,7 +105,7 @@ def test_the_intervals_hold_the_truth_and_are_as_wide_as_the_scatter():
     assert np.sqrt(np.mean(np.square(deviations))) == pytest.approx(math.sqrt(9 / 7), rel=0.2)  # Student's, with ν = 9.
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in KNOWN if name != "ground_outage_share"])
 def test_a_departure_of_the_detectable_size_is_outside_the_interval(name):
     size, known = detectable(name), KNOWN[name]

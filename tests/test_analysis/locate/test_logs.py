@@ -94,7 +94,7 @@ def test_kinds_of_log(name, heights_m, sigma_m, median_m):
     assert set(fixes["status"]) == {"ok"} and fixes["off_m"].median() < median_m
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_over_random_layouts_ok_means_right():
     ok = wrong = 0
     for seed in range(140):

@@ -52,7 +52,7 @@ def test_someone_who_stands_is_averaged():
     assert track["median_m"] < fixes["median_m"] / np.sqrt(60)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("correlation_s", [20, 1e6])
 @pytest.mark.parametrize("anchors", [3, 8])
 def test_errors_that_last_are_not_averaged_away(correlation_s, anchors):

@@ -134,7 +134,7 @@ def test_a_third_more_nlos_variance_is_never_green(monkeypatch, duration_s):
     assert "good" not in {judged(scenario)[3].tone for scenario in scenarios}
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_require_and_the_fleet_in_the_terminal(tmp_path):
     result = run_command(
         "run", VERDICTS / "late-user.toml", "--out", tmp_path, "--require", "plan", "--require", "service"

@@ -89,7 +89,7 @@ def test_shared_cells_have_time_for_the_users_of_one_that_is_lost(seed):
     assert len(plan.uavs) in (3, 4)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "world",
     [{"users.indoor": "heavy"}, {"radio.station_clock_error_s": 4e-8, "fleet.clock_error_s": 3e-8}],

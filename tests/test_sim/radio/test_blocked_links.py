@@ -167,6 +167,7 @@ def test_harsher_multipath_is_harsher_for_a_phone(radio):
     assert harsher_m2 > 1.2**2 * usual_m2
 
 
+@pytest.mark.slow
 def test_far_tracks_that_lasting_errors_draw_inward_say_how_far_off_they_may_be():
     """A track's error lasts for a run, so the share is taken over twenty runs of two users, with three anchors."""
     keys = {

@@ -53,7 +53,7 @@ def test_fixes_under_multipath_state_their_errors(triangle_run, technology, prof
     assert 0.9 <= validation.check("stated_coverage").measured <= 0.99
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(("technology", "profile"), [("lte", "EVA"), ("nr", "ETU")])
 def test_a_towns_promises_are_kept(technology, profile):
     validation = ilacsim.validate(ilacsim.simulate(town(technology, radio__multipath=profile)))

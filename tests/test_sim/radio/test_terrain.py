@@ -31,7 +31,7 @@ def hidden_mast(tmp_path_factory):
     return path, ilacsim.simulate(scenario, out=path.parent / "run")
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "overrides"),
     [
@@ -175,7 +175,7 @@ def test_a_plan_that_counts_on_a_station_off_the_raster_is_not_green(tmp_path):
     assert (headline.tone, "station off the terrain" in headline.detail) == ("warn", True)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_folder_stands_alone(tmp_path):
     path = local_raster(tmp_path / "t.tif", rough(3, 60), span_m=(-3000, 3000))
     run = ilacsim.simulate(case(**on(path), duration_s=90), out=tmp_path / "first")

@@ -28,7 +28,7 @@ def test_the_latest_starts_leave_each_launch_its_turn():
     assert latest_starts_s(far_and_near, Pads(1, 120)) == [-50, 190]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("duration_s", [7200, pytest.param(14_400, marks=pytest.mark.slow)])
 def test_a_slow_pad_needs_no_more_uavs_for_a_longer_run(duration_s):
     scenario = case(SLOW_PAD, duration_s=duration_s)
@@ -121,7 +121,7 @@ def random_scenario(seed):
     return square(users, events=[any_event() for _ in range(rng.integers(5))], fleet=fleet, **quick)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 8)) for seed in range(24)])
 def test_no_gap_with_so_many_and_a_gap_with_one_fewer(seed):
     scenario = random_scenario(seed)
