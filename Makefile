@@ -31,7 +31,7 @@ test-long: $(VENV)/.installed-test
 test-all: $(VENV)/.installed-test
 	$(BIN)/pytest $(IN_PARALLEL)
 
-# The tests that CI runs, with each dependency at the minimum that pyproject.toml declares.
+# All but the slowest tests, with each dependency at the minimum that pyproject.toml declares.
 test-oldest:
 	$(PYTHON) -m venv $(VENV)-oldest
 	grep -oE '[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' pyproject.toml | sed 's/\[.*\]//; s/>=/==/' > $(VENV)-oldest/minimum.txt

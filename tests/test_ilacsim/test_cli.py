@@ -29,6 +29,7 @@ def earlier(triangle_run, tmp_path):
     return Path(shutil.copytree(triangle_run.folder, tmp_path / "run"))
 
 
+@pytest.mark.long
 def test_plan_then_run_then_report_from_the_folder_alone(tmp_path):
     assert "held in place by" in run_command("plan", "paper", "--out", "a", cwd=tmp_path).stdout
     result = run_command("run", "paper", "--plan", "a/plan.json", "--out", "a", "--strict", "--seed", 7, cwd=tmp_path)
@@ -43,6 +44,7 @@ def test_plan_then_run_then_report_from_the_folder_alone(tmp_path):
     assert contents(moved) | {Path("manifest.json"): b""} == first | {Path("manifest.json"): b""}
 
 
+@pytest.mark.long
 def test_strict_exits_1_when_a_check_fails(earlier):
     rates = pd.read_csv(earlier / "rates.csv")
     rates.assign(rate_bps=rates["rate_bps"] - 180_000).to_csv(earlier / "rates.csv", index=False)
@@ -108,6 +110,7 @@ def test_out_never_overwrites_what_is_not_ours(earlier, tmp_path):
 
 @posix_only
 @pytest.mark.parametrize("how", ["SIGINT", "SIGTERM", "SIGKILL"])
+@pytest.mark.long
 def test_an_interrupted_run_leaves_the_earlier_one(earlier, how):
     before = contents(earlier)
     with subprocess.Popen(

@@ -20,6 +20,7 @@ from ilacsim.scenarios.reference import reference_markdown
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+QUICK_PAGES = {page.name for page in PAGES} - {"emergency.md", "model.md", "research.md", "stress.md"}
 
 
 def blocks(page):
@@ -38,7 +39,7 @@ def check_the_demo(folder):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in ("research.md", "stress.md")))
+        pytest.param(page, id=page.name, marks=[] if page.name in QUICK_PAGES else pytest.mark.long)
         for page in PAGES
         if any(kind in ("sh", "python") for kind, _, _ in blocks(page))
     ],

@@ -192,6 +192,7 @@ def test_campaigns_take_the_hooks_here_on_workers_and_on_dask(tmp_path):
     pd.testing.assert_frame_equal(there.statistics, here.statistics)
 
 
+@pytest.mark.long
 def test_a_campaign_never_mixes_two_versions_of_a_hook(tmp_path):
     def shifted(by_m):
         return lambda given: our_estimator(given).position_m + by_m

@@ -79,6 +79,7 @@ def value(campaign, statistic):
     return list(campaign.statistics.query("statistic == @statistic")["value"])
 
 
+@pytest.mark.long
 def test_a_campaign_compares_methods_and_estimators_on_the_same_draws(tmp_path):
     def lifted(given):
         return our_estimator(given).position_m + np.array([0, 0, 5])
@@ -96,6 +97,7 @@ def test_a_campaign_compares_methods_and_estimators_on_the_same_draws(tmp_path):
         ilacsim.campaign(scenario, 2, sweeps=sweeps, out=tmp_path, workers=1)
 
 
+@pytest.mark.long
 def test_a_campaign_flies_given_positions_under_each_controller(tmp_path):
     def one_more(env, network):
         yield network.fly("uav3", (200, 200, 100))

@@ -159,6 +159,7 @@ def test_nobody_is_said_to_have_moved_who_did_not():
     assert "Nobody asked for a position" in ilacsim.validate(ilacsim.simulate(scenario)).headlines[2].detail
 
 
+@pytest.mark.long
 def test_the_terminal_begins_with_the_answer_and_ends_with_the_specialists_lines(tmp_path):
     plain, technical = run_command("plan", "paper", "--out", tmp_path).stdout.split("For specialists")
     assert plain.startswith("Keep ") and not JARGON.search(plain) and "in each fix" in technical

@@ -39,6 +39,7 @@ def strip(users_m, stations_m=(), rate_bps=2.6e6, **keys):
     )
 
 
+@pytest.mark.long
 def test_scattered_users():
     scenario = case(SCATTERED, backhaul__range_m=700)
     plan = connected_plan(scenario)

@@ -75,6 +75,7 @@ def test_cells_that_drown_each_other_are_placed_afresh_in_either_order():
     assert not forward.unserved and not backward.unserved and len(forward.uavs) <= 4
 
 
+@pytest.mark.long
 def test_less_demand_takes_no_more_uavs():
     less, more = (ilacsim.plan(FAULTS / name) for name in ("demand.toml", "demand-plus15.toml"))
     assert not less.unserved and not more.unserved
@@ -90,6 +91,7 @@ def test_most_seeds_find_a_chain_that_no_single_move_leads_to():
     assert np.median(counts) <= 3
 
 
+@pytest.mark.long
 def test_a_machine_on_which_each_step_takes_an_hour_finds_the_same_plan(monkeypatch):
     scenario = case(FAULTS / "clock.toml", planner__effort=0.3)
     usual = ilacsim.plan(scenario)

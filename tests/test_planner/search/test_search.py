@@ -49,6 +49,7 @@ def served(plan):
 
 @pytest.mark.parametrize("size", [None, 6])
 @pytest.mark.parametrize("kind", ["keep away", "never in line"])
+@pytest.mark.long
 def test_a_made_up_requirement_holds_with_backhaul_and_a_small_fleet(kind, size):
     scenario = scattered(fleet__size=size)
     usual = ilacsim.plan(scenario)
@@ -62,6 +63,7 @@ def test_a_made_up_requirement_holds_with_backhaul_and_a_small_fleet(kind, size)
     assert served(plan) >= (0.6 * served(usual) if size else 40)
 
 
+@pytest.mark.long
 def test_a_made_up_requirement_can_ask_for_a_uav():
     scenario = scattered()
     plan = plan_deployment(scenario, extra=[Lookout()])

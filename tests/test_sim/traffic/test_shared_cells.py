@@ -250,6 +250,7 @@ def queue(**keys):
     return crowd(3, people=40, rate_bps=24e3, idle_s=90, radio__station_connections=30, radio__release_s=4, **keys)
 
 
+@pytest.mark.long
 def test_the_planner_predicts_the_waits_of_a_full_cell():
     run = ilacsim.simulate(queue(duration_s=20_000, positioning__period_s=10.24))
     sessions = run.sessions
@@ -332,6 +333,7 @@ def test_cells_are_planned_for_the_load_and_not_for_the_heads():
     assert service["met"] >= 0.95 * 60 and not service["missed"] and lost.get("load", 0) < 0.005
 
 
+@pytest.mark.long
 def test_batching_changes_no_message(monkeypatch):
     scenario = town(20, duration_s=150, users__message_bytes=5000, users__messages_per_hour=20, radio__channels=2)
     plan = ilacsim.plan(case(scenario, planner__effort=0.1))
