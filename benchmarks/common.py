@@ -13,6 +13,7 @@ import tomli_w
 from scipy.optimize import least_squares
 
 CASES = Path(__file__).parent.parent / "tests" / "cases"
+DATA = Path(os.environ.get("ILACSIM_DATA", "data"))
 TRUSTED_CELLS = {"station_files.anchor": True, "station_files.serves": True}
 """Altenahr's crowd-sourced GSM cells stand in for surveyed masts."""
 SPREADS = {f"{ns} ns": {"radio.multipath": "TDL-A", "radio.delay_spread_s": ns * 1e-9} for ns in (37, 105, 307)}
@@ -108,4 +109,4 @@ def run_parts(*parts: Callable[[], None]) -> None:
     for part in parts:
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             print(f"\n## {part.__name__}: {part.__doc__}", flush=True)
-            part()
+            print(f"That took {cpu_timed(part)[1]:.0f} CPU seconds.", flush=True)
