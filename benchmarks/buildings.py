@@ -1,19 +1,17 @@
 """Links, fixes and plans among Munich's buildings, beside a ray tracer's. ILACSIM_DATA must hold `munich`."""
 
-import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import cpu_timed, run_parts
+from common import DATA, cpu_timed, run_parts
 
 import ilacsim
 from ilacsim.sim.positioning.estimator import Hints
 from ilacsim.sim.positioning.fixes import inside_95_ellipse
 from ilacsim.sim.radio.channel import Channel
 
-FOLDER = Path(os.environ.get("ILACSIM_DATA", "data")) / "munich"
+FOLDER = DATA / "munich"
 LINKS = pd.read_csv(FOLDER / "links.csv").query("anchor != 'mast'")
 TRACED = {name: column.to_numpy().reshape(5, -1).T for name, column in LINKS.items()}
 USER_M = np.column_stack([TRACED[axis][:, 0] for axis in ("x_m", "y_m", "z_m")])
@@ -33,7 +31,7 @@ def munich(**overrides: Any) -> ilacsim.Scenario:
 
 
 def links() -> None:
-    """sight, loss and delay beside the ray tracer's, for all UAVs and for each, and the time of a link"""
+    """Set sight, loss and delay beside the ray tracer's, for all UAVs and for each, and time a link."""
     scenario = munich()
     found = ilacsim.evaluate(scenario, UAV_M)
     error_db, is_blocked = np.abs(found.path_loss_db - TRACED["path_loss_db"]), TRACED["los"] == 0
@@ -62,7 +60,7 @@ def _said(error_m: Any) -> str:
 
 
 def fixes() -> None:
-    """our estimator on the traced ranges with 3 m of noise, and whole runs of that layout with the map and without"""
+    """Locate from the traced ranges with 3 m of noise, and fly that layout with the map and without."""
     scenario, rng = munich(), np.random.default_rng(1)
     user_m, length_m, late_m, loss_db = (
         np.tile(values, (DRAWS, 1))
@@ -93,7 +91,7 @@ def _errors_m(run: ilacsim.Run) -> Any:
 
 
 def plans() -> None:
-    """eight UAVs that were planned with the map and without it, both flown among the buildings"""
+    """Plan eight UAVs with the map and without it, and fly both among the buildings."""
     scenario = munich()
     for name, keys in (("with", {}), ("without", {"buildings": None})):
         uav_m = ilacsim.plan(munich(**keys, **{"fleet.size": 8, "fleet.battery_wh": False})).uav_m.T

@@ -7,7 +7,6 @@ from unittest import mock
 
 import numpy as np
 from common import CASES, run_parts
-from loky import get_reusable_executor
 from scipy.stats import norm
 
 import ilacsim
@@ -17,7 +16,8 @@ from ilacsim.analysis.campaign.tally import RunTally, tally_run
 from ilacsim.sim.radio.channel import Channel
 
 TRIANGLE = CASES / "triangle-1.toml"
-CAMPAIGNS, RUNS = 400, 10
+SEEDS = range(1, 41)
+CAMPAIGNS, RUNS = 200, 10
 
 
 def _checks(source: object, settings: dict, seed: int) -> dict[str, tuple[str, float | None]]:
@@ -26,22 +26,20 @@ def _checks(source: object, settings: dict, seed: int) -> dict[str, tuple[str, f
 
 
 def false_alarms() -> None:
-    """correct runs with any failed check"""
+    """Count the correct runs that fail any check."""
     cases = {
-        "triangle-1": (TRIANGLE, {}, 100),
-        "triangle-1, 1 m of UAV position error": (TRIANGLE, {"fleet.position_error_m": 1}, 100),
-        "triangle-1, no NLoS delay": (TRIANGLE, {"radio.nlos_variance_s2": 0}, 100),
-        "forty-users-1": (CASES / "forty-users-1.toml", {}, 100),
-        "paper": ("paper", {}, 100),
+        "triangle-1, 1 m of UAV position error": (TRIANGLE, {"fleet.position_error_m": 1}),
+        "forty-users-1": (CASES / "forty-users-1.toml", {}),
+        "paper": ("paper", {}),
     }
-    for name, (source, settings, seeds) in cases.items():
-        results = list(get_reusable_executor().map(_checks, [source] * seeds, [settings] * seeds, range(1, seeds + 1)))
+    for name, (source, settings) in cases.items():
+        results = [_checks(source, settings, seed) for seed in SEEDS]
         failed = [[check for check, (verdict, _) in result.items() if verdict == "fail"] for result in results]
         ratios = np.array([[result[f"{axis}_rmse"][1] for axis in ("horizontal", "vertical")] for result in results])
         print(
-            f"{name}: {sum(map(bool, failed))} of {seeds} {dict(Counter(check for run in failed for check in run))}; "
-            f"RMSE/√CRLB {ratios.mean(axis=0).round(3)} ± {ratios.std(axis=0).round(3)}, "
-            f"within 5 % in {(abs(ratios - 1) < 0.05).all(axis=1).sum()}",
+            f"{name}: {sum(map(bool, failed))} of {len(SEEDS)} "
+            f"{dict(Counter(check for run in failed for check in run))}; "
+            f"RMSE/√CRLB {ratios.mean(axis=0).round(3)} ± {ratios.std(axis=0).round(3)}",
             flush=True,
         )
 
@@ -57,10 +55,10 @@ def _theory_tone(users: int, duration_s: float, variance_factor: float, seed: in
 
 
 def power() -> None:
-    """the Theory headline over 100 seeds, with the NLoS noise as predicted, and with 30 % more variance or deviation"""
-    for users, duration_s in ((12, 30), (12, 60), (12, 120), (12, 150), (12, 300), (1, 900), (1, 1600)):
-        for factor in (1, 1.3, 1.3**2):
-            tones = get_reusable_executor().map(partial(_theory_tone, users, duration_s, factor), range(1, 101))
+    """Count the Theory headlines, with the NLoS noise as predicted and with 30 % more variance."""
+    for users, duration_s in ((12, 60), (12, 150)):
+        for factor in (1, 1.3):
+            tones = map(partial(_theory_tone, users, duration_s, factor), SEEDS)
             print(f"{users} users, {duration_s} s, variance × {factor:.2f}: {dict(Counter(tones))}", flush=True)
 
 
@@ -103,8 +101,8 @@ def _one_campaign(seed: int) -> dict[str, bool]:
 
 
 def coverage() -> None:
-    """share of campaigns whose 95 % interval holds the value known in closed form"""
-    results = list(get_reusable_executor().map(_one_campaign, range(1, CAMPAIGNS + 1)))
+    """Count the campaigns whose 95 % interval holds the value that is known in closed form."""
+    results = list(map(_one_campaign, range(1, CAMPAIGNS + 1)))
     for name in results[0]:
         print(f"{name}: {np.mean([result[name] for result in results]):.1%} of {CAMPAIGNS} campaigns of {RUNS} runs")
 

@@ -1,13 +1,11 @@
-"""The TDoA estimator against other solvers, and on measured data."""
+"""The TDoA estimator is set against scipy, and tried on measured data."""
 
-import importlib.util
-import os
 import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import run_parts, scipy_fixes, tdoa_problem, timed
+from common import DATA, cpu_timed, run_parts, scipy_fixes, tdoa_problem
 
 import ilacsim
 
@@ -18,17 +16,8 @@ def _rmse_m(found_m: np.ndarray, true_m: np.ndarray) -> float:
     return float(np.sqrt(((found_m[:SLOW_FIXES] - true_m[:SLOW_FIXES]) ** 2).sum(axis=1).mean()))
 
 
-def _gnss_lib_py_fixes(
-    anchor_m: np.ndarray, range_m: np.ndarray, sigma_m: np.ndarray, start_m: np.ndarray
-) -> np.ndarray:
-    from gnss_lib_py.algorithms.snapshot import wls
-
-    start, weights = np.append(start_m, 0)[:, None], sigma_m[:, None] ** -2.0
-    return np.array([wls(start.copy(), anchor_m, row[:, None], weights, sv_rx_time=True)[:3, 0] for row in range_m])
-
-
 def speed() -> None:
-    """fixes a second; RMSE is over the same 3,000 fixes, ours has height limits, the others a good start"""
+    """Count fixes a CPU second. The RMSE is over the same 3,000 fixes; ours has height limits, scipy a good start."""
     for anchors in (4, 8):
         anchor_m, range_m, sigma_m, start_m, true_m = tdoa_problem(anchors, FIXES)
         table = pd.DataFrame(anchor_m, columns=["x_m", "y_m", "z_m"]).assign(
@@ -52,11 +41,9 @@ def speed() -> None:
                 ["x_m", "y_m", "z_m"]
             ].to_numpy(),
         }
-        if importlib.util.find_spec("gnss_lib_py"):
-            solvers["gnss_lib_py wls"] = lambda few=few: _gnss_lib_py_fixes(*few)
         rates = {}
         for name, solver in solvers.items():
-            found_m, seconds = min((timed(solver) for _ in range(3)), key=lambda result: result[1])
+            found_m, seconds = min((cpu_timed(solver) for _ in range(3)), key=lambda result: result[1])
             rates[name] = len(found_m) / seconds
             print(
                 f"{anchors} anchors, {name}: {rates[name]:,.0f} a second, "
@@ -65,14 +52,11 @@ def speed() -> None:
 
 
 def measured_uwb() -> None:
-    """the HYMN data set, if ILACSIM_DATA names a folder that holds hymn-uwb"""
+    """Locate the epochs of the HYMN data set."""
     sys.path.insert(0, str(Path(__file__).parent.parent))
     from tests.hymn import load_hymn
 
-    if "ILACSIM_DATA" not in os.environ:
-        print("skipped")
-        return
-    anchors, measurements, truth = load_hymn(Path(os.environ["ILACSIM_DATA"]) / "hymn-uwb")
+    anchors, measurements, truth = load_hymn(DATA / "hymn-uwb")
     for robust in (False, True):
         fixes = ilacsim.locate(anchors, measurements, robust=robust)
         error_m = np.hypot(fixes["x_m"] - truth[:, 0], fixes["y_m"] - truth[:, 1])

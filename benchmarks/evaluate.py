@@ -60,7 +60,7 @@ def _layouts_m(count: int, uavs: int) -> np.ndarray:
 
 
 def paper() -> None:
-    """the paper's plan, and layouts at random over its square"""
+    """Time the paper's plan, and layouts at random over its square."""
     _against_numpy("paper", ilacsim.plan("paper").uav_m.T[None], repeats=300)
     for uavs in (1, 4):
         _against_numpy("paper", _layouts_m(20_000, uavs))
@@ -68,7 +68,7 @@ def paper() -> None:
 
 
 def field() -> None:
-    """four UAVs in the field profile, with shared cells: over flat ground, and in the valley"""
+    """Time four UAVs in the field profile, with shared cells: over flat ground, and in the valley."""
     for name in ("flood", "valley"):
         scenario = ilacsim.load_scenario(name)
         (west_m, east_m), (south_m, north_m) = scenario.hover_box_m()

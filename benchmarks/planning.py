@@ -2,14 +2,13 @@
 
 import csv
 import itertools
-import json
 import tempfile
 from collections import Counter
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import CASES, command, cpu_timed, run_parts
+from common import CASES, DATA, TRUSTED_CELLS, command, cpu_timed, run_parts
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import ilacsim
@@ -20,8 +19,12 @@ from ilacsim.planner.search.candidates import candidate_positions_m
 from ilacsim.planner.search.problem import find_regions
 
 
+def _said(plan: ilacsim.Plan) -> str:
+    return f"{len(plan.uavs)} UAVs, bound {plan.lower_bound}, {len({miss.user for miss in plan.unserved})} unserved"
+
+
 def optima() -> None:
-    """each case against its proven optimum"""
+    """Set each case against its proven optimum."""
     for row in csv.DictReader((CASES / "optima.csv").read_text().splitlines()):
         altitudes_m = [float(value) for value in row["altitudes_m"].split()]
         scenario = ilacsim.load_scenario(CASES / f"{row['scenario']}.toml", {"fleet.altitudes_m": altitudes_m})
@@ -33,74 +36,22 @@ def optima() -> None:
 
 
 def thousand_users() -> None:
-    """the ilp method, beside plain DF and plain HiGHS"""
-    path = CASES / "thousand-users-1.toml"
-    with tempfile.TemporaryDirectory() as folder:
-        (_, megabytes), seconds = cpu_timed(lambda: command("plan", path, "--out", folder))
-        plan = ilacsim.load_plan(folder)
-    print(
-        f"ilacsim plan: {len(plan.uavs)} UAVs, bound {plan.lower_bound}, {seconds:.1f} s with its map, "
-        f"{megabytes:.0f} MB"
-    )
-    scenario = ilacsim.load_scenario(path)
+    """Solve the cover of thousand-users-1 with `hitting_set`, plain DF and plain HiGHS."""
+    scenario = ilacsim.load_scenario(CASES / "thousand-users-1.toml")
     matrix = find_regions(Situation.of(scenario), candidate_positions_m(scenario)).matrix()
+    ilacsim.hitting_set(matrix)  # The kernels are loaded before any timing.
     for effort in (1, 100):
         result, seconds = cpu_timed(lambda effort=effort: ilacsim.hitting_set(matrix, effort=effort))
         print(f"hitting_set, effort {effort}: {len(result.chosen)}, bound {result.lower_bound}, {seconds:.1f} s")
     chosen, seconds = cpu_timed(lambda: depth_first(matrix, 1, 1, Effort()))
     print(f"plain DF: {len(chosen)}, {seconds:.1f} s")
     ones, rows = np.ones(matrix.shape[1]), LinearConstraint(matrix.astype(float), lb=1)
-    for limit_s in (10, 240):
-        result, seconds = cpu_timed(
-            lambda limit_s=limit_s: milp(
-                ones, constraints=rows, integrality=ones, bounds=Bounds(0, 1), options={"time_limit": limit_s}
-            )
-        )
-        print(f"plain HiGHS, limit {limit_s} s: {result.fun}, bound {result.mip_dual_bound}, {seconds:.1f} s")
-
-
-def steiner() -> None:
-    """covering the lines of AG(3, 3) and AG(4, 3); the optima are 18 and 61"""
-    for dimensions in (3, 4):
-        points = list(itertools.product(range(3), repeat=dimensions))
-        lines = {
-            frozenset((a, b, tuple(-(p + q) % 3 for p, q in zip(a, b, strict=True))))
-            for a, b in itertools.combinations(points, 2)
-        }
-        matrix = np.array(sorted([point in line for point in points] for line in lines))
-        result, seconds = cpu_timed(lambda matrix=matrix: ilacsim.hitting_set(matrix))
-        print(f"{len(points)} points: {len(result.chosen)}, bound {result.lower_bound}, {seconds:.1f} s")
-
-
-def seeds() -> None:
-    """two small cases with shared cells, whose best layouts are rare, over ten seeds of the search"""
-    for name in ("order", "demand"):
-        path = CASES / "faults" / "answers" / f"{name}.toml"
-        plans = (ilacsim.plan(ilacsim.load_scenario(path, seed=seed)) for seed in range(1, 11))
-        print(name, Counter(f"{len(plan.uavs)} UAVs, {len(plan.unserved)} missed" for plan in plans))
-
-
-def all_anchors() -> None:
-    """the forty-user cases with every anchor in use, planned and then flown"""
-    for error_m, number in itertools.product((0, 1), (1, 2, 3)):
-        settings = {
-            "planner.anchors": "all",
-            "fleet.altitudes_m": [60, 80, 100, 120],
-            "fleet.position_error_m": error_m,
-        }
-        validation = ilacsim.validate(
-            ilacsim.simulate(ilacsim.load_scenario(CASES / f"forty-users-{number}.toml", settings))
-        )
-        summary = validation.summary
-        failed = summary["pooled"]["ambiguous"] + summary["pooled"]["no_fix"]
-        print(
-            f"forty-users-{number}, {error_m} m: {summary['plan']['uavs']} UAVs, {summary['service']}, "
-            f"{failed} failed fixes, {len(validation.failed)} failed checks"
-        )
+    result, seconds = cpu_timed(lambda: milp(ones, constraints=rows, integrality=ones, bounds=Bounds(0, 1)))
+    print(f"plain HiGHS: {result.fun}, bound {result.mip_dual_bound}, {seconds:.1f} s")
 
 
 def ten_thousand_users() -> None:
-    """10,000 users over 10 km × 10 km"""
+    """Time the command that plans 10,000 users over 10 km × 10 km."""
     text = """
         area = { x_m = [0, 10000], y_m = [0, 10000] }
         stations = [{id = "a", x_m = 0, y_m = 0}, {id = "b", x_m = 1e4, y_m = 0}, {id = "c", x_m = 5e3, y_m = 1e4}]
@@ -109,14 +60,47 @@ def ten_thousand_users() -> None:
     with tempfile.TemporaryDirectory() as folder:
         path, out = Path(folder) / "large.toml", Path(folder) / "plan"
         path.write_text(text)
-        for setting in ("seed=1", "planner.grid_m=20", "planner.anchors=all"):
-            (_, megabytes), seconds = cpu_timed(partial(command, "plan", path, "--set", setting, "--out", out))
-            plan = json.loads((out / "plan.json").read_text())
-            print(
-                f"{setting}: {len(plan['uavs'])} UAVs, bound {plan['lower_bound']}, "
-                f"{len(plan['unserved'])} unserved, {seconds:.0f} s, {megabytes:.0f} MB"
-            )
+        (_, megabytes), seconds = cpu_timed(partial(command, "plan", path, "--out", out))
+        print(f"{_said(ilacsim.load_plan(out))}, {seconds:.0f} s, {megabytes:.0f} MB")
+
+
+def seeds() -> None:
+    """Plan a small case with shared cells, whose best layouts are rare, with ten seeds of the search."""
+    path = CASES / "faults" / "answers" / "order.toml"
+    print(Counter(_said(ilacsim.plan(ilacsim.load_scenario(path, seed=seed))) for seed in range(1, 11)))
+
+
+def anchors() -> None:
+    """Plan the forty-user cases at four heights, with one UAV in each fix and with all anchors."""
+    for number, keys in itertools.product((1, 2, 3), ({}, {"planner.anchors": "all"})):
+        settings = keys | {"fleet.altitudes_m": [60, 80, 100, 120]}
+        print(number, keys, _said(ilacsim.plan(ilacsim.load_scenario(CASES / f"forty-users-{number}.toml", settings))))
+
+
+def backhaul() -> None:
+    """Plan thousand-users-1 with the base as its only gateway."""
+    for range_m in (350, 250):
+        keys = {"backhaul.range_m": range_m, "backhaul.gateways": "base"}
+        print(f"{range_m} m: {_said(ilacsim.plan(ilacsim.load_scenario(CASES / 'thousand-users-1.toml', keys)))}")
+
+
+def area() -> None:
+    """Plan a square kilometre at 2.4 Mbit/s with no masts, and try the plan at 20,000 random points."""
+    square = {"polygon_m": [[0, 0], [1000, 0], [1000, 1000], [0, 1000]], "rate_bps": 2.4e6}
+    plan = ilacsim.plan({"service_areas": [square]})
+    anywhere = {"random_users": [{"count": 20_000, "x_m": [0, 1000], "y_m": [0, 1000], "rate_bps": 2.4e6}]}
+    print(f"{len(plan.uavs)} UAVs serve {ilacsim.evaluate(anywhere, plan.uav_m.T).met.mean():.2%}")
+
+
+def terrain() -> None:
+    """Fly two plans on Altenahr's terrain with the paper's links: one made on it, and one made for flat ground."""
+    keys = TRUSTED_CELLS | {"profile": "paper", "planner.air_rate": "outage"}
+    flat = ilacsim.load_scenario(DATA / "altenahr-flood" / "scenario.toml", keys)
+    hills = ilacsim.load_scenario(flat, {"terrain.path": DATA / "ahr-terrain" / "ahr_utm32_30m.tif"})
+    for name, believed in (("on the terrain", hills), ("for flat ground", flat)):
+        found = ilacsim.validate(ilacsim.simulate(hills, ilacsim.plan(believed)))
+        print(f"{name}: {len(found.run.plan.uavs)} UAVs; {found.summary['service']}; {len(found.failed)} checks fail")
 
 
 if __name__ == "__main__":
-    run_parts(optima, thousand_users, steiner, seeds, all_anchors, ten_thousand_users)
+    run_parts(optima, thousand_users, ten_thousand_users, seeds, anchors, backhaul, area, terrain)
