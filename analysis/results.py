@@ -52,7 +52,17 @@ def plan_in_words(scenario: Scenario, plan: Plan, hooks: Hooks) -> tuple[Answer,
 
 
 def save_plan(scenario: Scenario, out: Path, hooks: Hooks = NO_HOOKS) -> tuple[Plan, Answer, list[Headline]]:
-    """Plan, and write the plan with its scenario and its map. The headlines are those of the plan and its fleet."""
+    """Plan, and write the plan with its scenario and its map. The headlines are those of the plan and its fleet.
+
+    plan/
+    -----
+    `ilacsim plan` writes these files.
+
+    plan.json, plan.png, plan.html
+        The plan, its map, and a page with the answer.
+    scenario.toml, terrain.tif, buildings.tif, manifest.json
+        The same as in a run.
+    """
     from ilacsim.analysis.report.pages import write_plan_page
 
     with result_folder(out, "plan", (*_PLAN_FILES, *_terrain_files(scenario)), source=scenario.source) as staging:
@@ -85,7 +95,33 @@ def save_run(
     given: Plan | None = None,
     may_fork: bool = False,
 ) -> Validation:
-    """Plan, fly, validate and report; the folder changes only if all of it succeeds."""
+    """Plan, fly, validate and report; the folder changes only if all of it succeeds.
+
+    run/
+    ----
+    `ilacsim run` writes these files.
+
+    scenario.toml
+        The resolved scenario, with its files read in and any given plan. Running it gives the same tables, unless your
+        own functions were used.
+    terrain.tif, buildings.tif
+        The window of the terrain that was read, and the heights of the buildings. Those of [another
+        world](stress.md#a-world-that-differs) have a suffix.
+    plan.json, plan-2.json
+        The first plan, and a numbered file for each later one.
+    given-plan.json
+        With `--plan`, that plan as it was made, with its own promises.
+    fixes.csv, fix_details.parquet, toas.parquet, measurements.parquet
+        The positioning, from each link's measurement to each fix.
+    rates.csv, sessions.csv, messages.csv, cells.csv, backhaul.csv
+        The communication.
+    events.csv, tracks.csv
+        What happened, and where the UAVs flew.
+    summary.json, outages.csv, report.html
+        The analysis, which `ilacsim report` makes again from the other files.
+    run.json, manifest.json
+        The record of the run, and the list of these files with their SHA-256 digests.
+    """
     files = (*RUN_FILES, *ANALYSIS_FILES, *_terrain_files(scenario))
     with result_folder(out, "run", files, source=scenario.source) as staging:
         _record(scenario, staging, hooks, given, may_fork)

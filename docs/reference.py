@@ -1,11 +1,9 @@
-"""This module writes the scenario reference from the schema: `python -m scenarios.reference docs/scenario.md`."""
+"""This module makes the scenario reference from the schema."""
 
 import inspect
 import json
-import sys
 from collections.abc import Iterator
 from dataclasses import asdict
-from pathlib import Path
 from typing import Literal, get_args, get_origin
 
 from pydantic import BaseModel
@@ -88,7 +86,7 @@ def _section(title: str, path: str, model: type[BaseModel]) -> Iterator[str]:
         yield from _section(f"`[[{path}{name}]]`" if is_list else f"`[{path}{name}]`", f"{path}{name}.", table)
 
 
-def reference_markdown() -> str:
+def scenario_page() -> str:
     """Return the whole page."""
     lines = [_INTRODUCTION.rstrip(), *_section("Top level", "", Scenario)]
     lines += [_TECHNOLOGIES.rstrip(), *_table_of_defaults(OF_TECHNOLOGIES)]
@@ -107,7 +105,3 @@ def reference_markdown() -> str:
         f"| {limit.what} | {limit.most:,} |" for limit in vars(limits).values() if isinstance(limit, limits.Limit)
     ]
     return "\n".join(lines) + "\n"
-
-
-if __name__ == "__main__":
-    Path(sys.argv[1]).write_text(reference_markdown(), encoding="utf-8")

@@ -39,16 +39,39 @@ class _Record(BaseModel):
 
 
 class Binding(_Record):
-    """A UAV is bound by the requirement that would break first if it drifted."""
+    """A UAV is bound by the requirement that would break first if it drifted.
+
+    Attributes
+    ----------
+    user, requirement
+        Whose requirement it is, and its scenario key.
+    margin_m
+        How far the UAV can drift. There is none where several UAVs meet the requirement together.
+    """
 
     user: str
     requirement: str
     margin_m: float | None = None
-    """The UAV can drift so far. It is None where several UAVs meet the requirement together."""
 
 
 class PlannedUav(FixedUav):
-    """A planned UAV has a hover position, and a role there."""
+    """A planned UAV has a hover position, and a role there.
+
+    Attributes
+    ----------
+    id, x_m, y_m, z_m, elevation_m, lat_deg, lon_deg
+        The UAV's name and its hover position.
+    power_w
+        Its own power, if it was given one.
+    binding
+        The requirement that would break first if it drifted.
+    role
+        `relay` if nobody would miss it were backhaul free, and otherwise `service`. A relay still serves users and is
+        an anchor.
+    uplink
+        The next node on its path of fewest hops: a UAV, a mast or `base`. There is none with free backhaul, or without
+        a path.
+    """
 
     model_config = ConfigDict(extra="ignore")
 
@@ -57,44 +80,83 @@ class PlannedUav(FixedUav):
     lon_deg: float | None = None
     binding: Binding | None = None
     role: Literal["service", "relay"] = "service"
-    """A relay is a UAV that nobody would miss if backhaul were free."""
     uplink: str | None = None
-    """The next node on its path is a UAV, a station or "base". It is None with free backhaul, or without a path."""
 
 
 class Link(_Record):
-    """A backhaul link joins a node to the next one on its path."""
+    """A backhaul link joins a node to the next one on its path.
+
+    Attributes
+    ----------
+    node, uplink, length_m
+        The two ends of the link, and its length.
+    users, load_bps
+        The users behind it, and the sum of the rates that they asked for, or in shared cells of their mean rates.
+    """
 
     node: str
     uplink: str
     length_m: float
     users: int
     load_bps: float
-    """The load is the sum of the rates that the users behind it asked for, or in shared cells of their mean rates."""
 
 
 class SinglePoint(_Record):
-    """A single point of failure is a node whose loss leaves other cells without a path."""
+    """A single point of failure is a node whose loss leaves other cells without a path.
+
+    Attributes
+    ----------
+    node, cells
+        The node, and the cells that its loss leaves without a path.
+    users_cut_off, own_users
+        How many users of those cells, and of the node's own cell, then get their rate nowhere.
+    repair_s
+        The time until a spare from the base is on station. There is none for a mast or the base.
+    """
 
     node: str
     cells: tuple[str, ...]
     users_cut_off: int
-    """So many users of the other cells then get their rate nowhere."""
     own_users: int
-    """So many users of the node's own cell then get their rate nowhere."""
     repair_s: float | None = None
-    """A spare is on station after this time. It is None for a station or the base."""
 
 
 class BackhaulPlan(_Record):
-    """The backhaul is how the cells reach the outside."""
+    """The backhaul is how the cells reach the outside.
+
+    Attributes
+    ----------
+    links, single_points
+        The links that are in use, and the single points of failure.
+    """
 
     links: tuple[Link, ...] = ()
     single_points: tuple[SinglePoint, ...] = ()
 
 
 class UserPlan(_Record):
-    """A user's plan holds their server, anchors and predictions. An RMSE of None means that no fix is possible."""
+    """A user's plan holds their server, anchors and predictions. An RMSE of None means that no fix is possible.
+
+    Attributes
+    ----------
+    id, x_m, y_m, z_m, elevation_m, lat_deg, lon_deg
+        The user's name, and the position that was planned for.
+    server, anchors
+        The cell that carries the user's data, and the anchors of the user's fix.
+    rate_bps, opt_d, horizontal_rmse_m, vertical_rmse_m
+        What theory expects for the user.
+    promised_opt_d, promised_horizontal_rmse_m, promised_vertical_rmse_m
+        Where [accuracies are predicted](planner.md#predictions-and-promises), these must meet the requirements. They
+        hold for 95 % of the draws of the shadowing.
+    caveat
+        Why a real estimator may not reach the bounds.
+    rate_caveat
+        Why the rate will be missed more often than is tolerated, although the mean gain gives it.
+    share_short, share_late
+        In shared cells, the predicted shares of time short of the rate, and of messages past the deadline.
+    chance
+        The chance of being served, for a user who counts towards `planner.served_share` and has no promise.
+    """
 
     id: Id
     x_m: float | None = None
@@ -112,60 +174,89 @@ class UserPlan(_Record):
     promised_opt_d: float | None = None
     promised_horizontal_rmse_m: float | None = None
     promised_vertical_rmse_m: float | None = None
-    """Promises are set where accuracies are predicted, and hold for 95 % of the draws of the shadowing."""
     caveat: str | None = None
-    """A caveat says why a real estimator may not reach these bounds."""
     rate_caveat: str | None = None
-    """This caveat says why the rate will be missed more often than tolerated, although the mean gain gives it."""
     share_short: float | None = None
     share_late: float | None = None
-    """Shared cells have a predicted share of time short of the rate, and of messages past the deadline."""
     chance: float | None = None
-    """A user who counts towards `planner.served_share`, and has no promise, has this chance of being served."""
 
 
 class Unserved(_Record):
-    """This records a requirement that the plan does not meet."""
+    """This records a requirement that the plan does not meet.
+
+    Attributes
+    ----------
+    user, requirement
+        Whose requirement it is, and its scenario key.
+    required, planned, best_attainable
+        The value that was asked for, the one that the plan gives, and the best that could be had.
+    cause, details
+        A code such as `fleet_too_small`, `battery` or `no_fly`, and the figures that go with it.
+    reason
+        The same in words for a specialist. The words may change, so programs should test the cause.
+    is_implied
+        Whether the user asked for no rate, but needs a cell to send positions or messages out.
+    is_tolerated
+        Whether the plan reaches its `planner.served_share` without this user.
+    """
 
     user: str
     requirement: str
     is_implied: bool = False
-    """The user asked for no rate, but needs a cell to send positions or messages out."""
     is_tolerated: bool = False
-    """The plan has its `planner.served_share` without this user."""
     cause: UnservedCause = UnservedCause.UNKNOWN
     details: Details = {}
     reason: str
-    """The reason words the cause and its details for a specialist."""
     required: float | None = None
     planned: float | None = None
     best_attainable: float | None = None
 
 
 class CellPlan(_Record):
-    """A shared cell has a channel, and a predicted load."""
+    """A shared cell has a channel, and a predicted load.
+
+    Attributes
+    ----------
+    id, channel, people
+        The cell, its channel, and the people whom it serves.
+    load, downlink_load
+        The shares of the uplink and of the downlink in use, positioning included.
+    connections
+        The mean number of connections in use.
+    """
 
     id: str
     channel: int
     people: int = 0
     load: float = 0.0
     downlink_load: float | None = None
-    """The loads are the shares of the uplink and of the downlink in use, positioning included."""
     connections: float | None = None
-    """So many connections are in use on average."""
 
 
 class Overload(_Record):
-    """An overload counts the cells that are planned without sharing, and could not carry their users."""
+    """An overload counts the cells that are planned without sharing, and could not carry their users.
+
+    Attributes
+    ----------
+    cells
+        The number of cells whose users one channel would not carry.
+    spectrum_hz, positioning_share
+        The spectrum that the busiest cell would need, and the share of its time that positioning takes.
+    """
 
     cells: int
     spectrum_hz: float
-    """The busiest cell would need this much spectrum."""
     positioning_share: float
 
 
 class AreaPlan(_Record):
-    """The plan meets every requirement in the promised share of a service area."""
+    """The plan meets every requirement in the promised share of a service area.
+
+    Attributes
+    ----------
+    name, size_m2, promised_share
+        The area's name, its size, and [that share](planner.md#service-areas) of it.
+    """
 
     name: str
     size_m2: float
@@ -173,67 +264,109 @@ class AreaPlan(_Record):
 
 
 class Safeguard(_Record):
-    """A safeguard keeps the promises in one world of `planner.also_in`, or under `planner.survive`, at a cost."""
+    """A safeguard keeps the promises in one world of `planner.also_in`, or under `planner.survive`, at a cost.
+
+    Attributes
+    ----------
+    name, users_kept
+        The safeguard, and the number of users whose promises it keeps.
+    more_uavs
+        How many UAVs more than `uavs_unguarded` this safeguard alone takes.
+    """
 
     name: str
     more_uavs: int
-    """This safeguard alone takes so many UAVs more than `Plan.uavs_unguarded`."""
     users_kept: int
 
 
 class Risk(_Record):
-    """A risk is what predictions alone expect of the plan in a world that it was not made for, or after a loss."""
+    """A risk is what predictions alone expect of the plan in a world that it was not made for, or after a loss.
+
+    Attributes
+    ----------
+    world, users_served
+        The name of the world or the loss, and the users who are expected to be served.
+    kind, node
+        `as_planned`; `world`; or `loss`, with the mast or UAV that is lost.
+    condition, question
+        Plain words for how a world differs, which follow "if", and for how to tell, which follow "Find out".
+    """
 
     world: str
     users_served: int
     kind: Literal["as_planned", "world", "loss"] = "world"
     node: str | None = None
-    """A loss is that of this station or UAV."""
     condition: str = ""
-    """These plain words say how a world differs, and follow "if"."""
     question: str = ""
-    """These words say how to tell whether a world is the real one, and follow "Find out"."""
 
 
 class SmallerFleet(_Record):
-    """A smaller fleet is the best layout that was found with fewer UAVs. Test places are not among its users."""
+    """A smaller fleet is the best layout that was found with fewer UAVs. Test places are not among its users.
+
+    Attributes
+    ----------
+    uavs, users_served, people_served
+        The UAVs in the air, and the users and people whom they serve in full.
+    users_unlocated, people_unlocated
+        Those who would get their rate, and lack only their position.
+    lacking
+        How many of the plan's served users would lack `signal`, `backhaul`, `position` or a `safeguard`; or in a shared
+        cell `capacity`, which is air time, `spectrum` or `connections`.
+    """
 
     uavs: int
     users_served: int
     people_served: int
     users_unlocated: int = 0
-    """These users would get their rate, and lack only their position."""
     people_unlocated: int = 0
     lacking: dict[str, int] = {}
-    """So many of the plan's served users would lack `signal`, `backhaul`, `position` or a `safeguard`; or in a shared
-    cell `capacity`, which is air time, `spectrum` or `connections`."""
 
 
 class GivenFleet(_Record):
-    """A fleet that cannot give everything keeps this up. Test places are not among its users."""
+    """A fleet that cannot give everything keeps this up. Test places are not among its users.
+
+    Attributes
+    ----------
+    more_uavs
+        How many UAVs the fleet has beyond `fleet.size`. Its batteries are the same.
+    uavs, users_served, people_served
+        The UAVs in the air, and the users and people whom they serve in full.
+    users_unlocated, people_unlocated
+        Those who get their calls or data through, and lack only their position.
+    """
 
     more_uavs: int
-    """The fleet has so many UAVs more than `fleet.size`, and the same batteries."""
     uavs: int
-    """So many are in the air."""
     users_served: int
     people_served: int
     users_unlocated: int
     people_unlocated: int
-    """These get their calls or data through, and lack only their position."""
 
 
 class ExpectedShare(_Record):
-    """So many UAVs in the air are expected to serve this share of the people."""
+    """So many UAVs in the air are expected to serve this share of the people.
+
+    Attributes
+    ----------
+    uavs, share
+        The UAVs in the air, and the share of the people.
+    horizontal_rmse_m
+        Where this is set, the share is that of the people who are located so closely.
+    """
 
     uavs: int
     share: float
     horizontal_rmse_m: float | None = None
-    """Where this is set, the share is that of the people who are located so closely."""
 
 
 class WithAllAnchors(_Record):
-    """A plan would give this if each fix held all anchors, where that serves more users than one UAV in a fix."""
+    """A plan would give this if each fix held all anchors, where that serves more users than one UAV in a fix.
+
+    Attributes
+    ----------
+    uavs, users_served, people_served
+        The UAVs of that plan, and the users and people whom they serve.
+    """
 
     uavs: int
     users_served: int
@@ -260,6 +393,8 @@ class Plan(_Record, Displayed):
 
     Attributes
     ----------
+    format : int
+        The version of plan.json's format.
     scenario : str
         The name of the scenario that it was made for.
     time_s : float

@@ -167,7 +167,42 @@ def flight_results(simulation: Simulation) -> dict[str, Any]:
 
 
 def fleet_results(simulation: Simulation) -> dict[str, Any]:
-    """Return the energy, sorties, separation and fleet size of a finished run."""
+    """Return the energy, sorties, separation and fleet size of a finished run.
+
+    run/summary.json: fleet
+    -----------------------
+    [The size of the fleet](flight.md#the-size-of-the-fleet) says how the sizes are found. A key that does not apply is
+    null.
+
+    fleet_for_this_run, batteries_for_this_run
+        The UAVs and batteries that give everything that was asked for. They are null where no fleet would do.
+    fleet_as_flown, batteries_needed, chargers_needed
+        What it took to keep up the reported plans, which a given fleet may have cut down. If those were not kept up,
+        the first is null and the others are for everything.
+    fleet_sustained, batteries_sustained, chargers_sustained
+        What keeps up the largest plan without end. This is an upper estimate, from Little's law.
+    had_gap
+        Whether the run had a gap, or a plan was cut down to fit the fleet.
+    limit, reason
+        What stands in the way, as a code and in words. The code is `pads`, `chargers`, `battery`, `separation` or
+        `terrain`.
+    pads_needed, fleet_with_those, batteries_with_those
+        The pads that lift a limit of pads, and the fleet that it then takes. For a limit of chargers, `chargers_needed`
+        are those that lift it.
+    deployed_s
+        When the last UAV of the first plan was due on station.
+    uavs_used, sorties, energy_wh
+        The UAVs that flew, their sorties, and the energy that they used.
+    uavs
+        Each UAV's `id`, `sorties` and `energy_wh`, and whether it was `lost`.
+    least_separation
+        The least `distance_m` between two `uavs` in the air, and its `time_s`.
+    mishaps
+        With `[actual]`, the `time_s`, `uav` and `kind` of each flight that went wrong: `hit_the_ground`,
+        `battery_empty` or `under_reserve`.
+    orders, refused_orders
+        Under your own controller, the numbers of its orders and of those that were refused. They replace the sizes.
+    """
     scenario, operations, plans = simulation.scenario, simulation.world.fleet, simulation.world.plans
     uavs = operations.uavs
     separation = None

@@ -283,7 +283,21 @@ class CampaignPage:
 
 
 def _write_rows(path: Path, values: Sequence[dict[str, str]], tables: Sequence[tuple[Any, int, int]]) -> None:
-    """Write each sweep point's estimates by name, with the runs and the fixes that they rest on."""
+    """Write each sweep point's estimates by name, with the runs and the fixes that they rest on.
+
+    campaign/statistics.csv
+    -----------------------
+    differences.csv has the same columns. After `point`, each sweep adds a column with its value.
+
+    point
+        The number of the sweep point, from 1.
+    statistic
+        One of [the names below](#statisticscsv-statistic).
+    value, low, high
+        The estimate, and its [95 % interval](research.md#how-the-statistics-are-made).
+    runs, fixes
+        The runs and the settled fixes that the point rests on.
+    """
     rows = [
         [point, *map(as_text, swept.values()), name, *estimate, runs, fixes]
         for point, (swept, (estimates, runs, fixes)) in enumerate(zip(values, tables, strict=True), start=1)
@@ -294,7 +308,24 @@ def _write_rows(path: Path, values: Sequence[dict[str, str]], tables: Sequence[t
 
 
 def write_results(store: CampaignStore, points: Sequence[PointStatistics], record: dict[str, Any]) -> None:
-    """Replace the folder's results in one step."""
+    """Replace the folder's results in one step.
+
+    campaign/
+    ---------
+    `ilacsim campaign` writes these files.
+
+    statistics.csv, differences.csv
+        The statistics of each sweep point; and those of each later point minus the first, without percentiles.
+    summary.json
+        The number of `runs`, those that `failed`, any `notes`, your own `hooks`, and with `--until` whether the
+        precision was reached (`precision_reached`). A campaign without this file is not finished.
+    report.html
+        The page, whose figures lie beside it as PDF files. A figure that would be empty is left out.
+    campaign.json, scenario-1.toml, plans, runs, manifest.json
+        The design, each point's scenario with its terrain, the plans, and a small tally of each finished run.
+    fixes
+        With `--raw-fixes`, a folder with the columns of fixes.csv, as Parquet files split by `point` and `run`.
+    """
     page = CampaignPage(store, points)
     ratios = [statistic for statistic in page.statistics if isinstance(statistic, Ratio)]
     own = [(estimates, point.runs, point.fixes) for estimates, point in zip(page.estimates, points, strict=True)]

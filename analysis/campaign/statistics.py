@@ -1,4 +1,53 @@
-"""This module gives the statistics over runs. Every interval takes the run, not the fix, as the independent unit."""
+"""This module gives the statistics over runs. Every interval takes the run, not the fix, as the independent unit.
+
+campaign/statistics.csv: statistic
+----------------------------------
+A campaign leaves out the statistics that its scenario has no use for.
+
+fleet_to_bring, batteries_needed, chargers_needed
+    In the field profile, the means of what each run's answer says to bring, for the flight that was made.
+people_served_share, people_unsure_share
+    In the field profile, the shares of the people who were served, and for whom a run was too short to be sure.
+uav_count, unserved_share
+    The UAVs of the first plan, and the share of the users whom it leaves unserved. Under your own controller, the count
+    is of the UAVs that flew.
+horizontal_rmse_m, vertical_rmse_m
+    The RMSEs of the settled fixes that succeeded.
+bias_x_m, bias_y_m, bias_z_m
+    Their mean error to the east, to the north and up.
+crlb_horizontal_m, crlb_vertical_m
+    The roots of the mean CRLBs.
+horizontal_crlb_ratio, vertical_crlb_ratio
+    The RMSE over √CRLB, where the geometry is sound.
+opt_d, measured_opt_d
+    The geometric means of the users' opt-D, by theory and by their errors.
+cep_m, horizontal_p50_m, horizontal_p67_m, horizontal_p80_m, horizontal_p90_m
+    Percentiles of the horizontal error, in which a failed fix is an infinite error. The CEP is the median.
+horizontal_p95_m, horizontal_p99_m, horizontal_p99.9_m
+    The tail of the same distribution.
+vertical_p50_m, vertical_p67_m, vertical_p80_m, vertical_p90_m, vertical_p95_m, vertical_p99_m, vertical_p99.9_m
+    The same percentiles of the vertical error.
+failed_share, ambiguous_share, no_fix_share
+    The share of the fixes that failed, in all and in each way.
+within_50m_horizontal_share, within_3m_vertical_share, within_both_share
+    The shares of the fixes that meet the FCC's marks.
+track_rmse_m, track_p50_m, track_p80_m, track_p95_m
+    The horizontal RMSE of the tracks, and the percentiles of their errors.
+track_within_50m_share, track_coverage_share
+    The shares of those errors within 50 m, and within the track's own 95 % radius.
+known_share, time_to_50m_s
+    The share of the users who were ever known to within 50 m, and their mean wait for that.
+rate_outage_share
+    The share of the settled occasions at which a user was under the required rate.
+ground_outage_share
+    The share of the occasions at which the best ground link was weaker than its planned gain.
+rate_availability, position_availability
+    The shares of the users' time, from second 0 on, with their rate and with a good fix.
+cell_load_share, busiest_load_share, throughput_bps
+    The mean load of the shared cells in use, that of the busiest, and what all of them carried.
+message_delay_s, delivered_share, late_share
+    The mean delay of a message, the share that was delivered, and the share that missed its deadline.
+"""
 
 import math
 from dataclasses import dataclass

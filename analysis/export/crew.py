@@ -216,7 +216,28 @@ _COLUMNS = (
 
 
 def launch_sheet(deployment: Deployment, missions: Mapping[str, Mission], simulated: Sequence[Flight]) -> pd.DataFrame:
-    """Return a row for each mission's file, in the order of take-off. `simulated` are the scenario's own sorties."""
+    """Return a row for each mission's file, in the order of take-off. `simulated` are the scenario's own sorties.
+
+    export/launch-sheet.csv
+    -----------------------
+    This table has a row for each mission, and its times count from the order to launch.
+
+    uav, mission
+        The UAV, and the file that it flies.
+    start_s, take_off_s
+        When the pilot starts the mission. The two are the same, because an autopilot disarms after ten seconds on the
+        ground.
+    on_station_s, leaves_s, back_s
+        When the UAV begins to serve, when it turns home, and when it lands.
+    simulated_take_off_s
+        The take-off of the same sortie in the scenario's own model.
+    post, role
+        The id of the post in the plan, and whether it is for `service` or a `relay`.
+    lat_deg, lon_deg, z_m
+        The position of the post, and its height above the ground.
+    home_lat_deg, home_lon_deg
+        The spot from which the UAV takes off.
+    """
     posts = {uav.id: uav for uav in deployment.plan.uavs}
     simulated_s = {(flight.post, flight.turn): flight.take_off_s for flight in simulated}
     rows = []

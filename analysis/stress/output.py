@@ -61,7 +61,22 @@ def stress_chart(rows: list[Row]) -> Figure:
 
 
 def write_results(scenario: Scenario, plan: Plan, rows: list[Row], out: Path) -> None:
-    """Replace the folder's results in one step."""
+    """Replace the folder's results in one step.
+
+    stress/
+    -------
+    `ilacsim stress` writes these files.
+
+    stress.csv
+        The table of the worlds.
+    summary.json
+        The `sentence`, and the table's rows as `worlds`, each with the `question` that would tell whether it is the
+        real one. A test without this file is not finished.
+    report.html, stress.png
+        The page and its chart, which `ilacsim report` draws again.
+    stress.json, scenario.toml, terrain.tif, plan.json, worlds, manifest.json
+        What was tested, and the result of each finished flight and plan.
+    """
     sentence, worlds = sentence_of(rows), [row._asdict() for row in rows]
     columns = {name: [world[name] for world in worlds] for name in Row._fields if name != "question"}
     cells = {name: labels(own) if isinstance(own[0], str) else np.array(own, float) for name, own in columns.items()}

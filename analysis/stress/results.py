@@ -36,19 +36,42 @@ Outcome = dict[str, Any]
 
 
 class Row(NamedTuple):
-    """This is one row of stress.csv. None stands for a number that there is none of, and the note says why."""
+    """This is one row of stress.csv. None stands for a number that there is none of, and the note says why.
+
+    stress/stress.csv
+    -----------------
+    This table has a row for each world: first the world as planned, and then the others, the worst first.
+
+    world, differences
+        The name of the world, and the keys in which it differs.
+    users, runs
+        The users who asked for something, and the number of flights.
+    users_served
+        The mean over the flights of the users whose verdict was `met`.
+    users_served_low, users_served_high
+        The 95 % interval of that mean, which takes the flight as the independent unit, as [a
+        campaign](research.md#how-the-statistics-are-made) does. It is at least as wide as independent users would make
+        it. Where every flight served everyone or nobody, it allows for what so few flights can miss.
+    users_unsure
+        The mean number of users for whom a flight was too short to tell. They do not count as served.
+    uavs_needed
+        The UAVs that a planner would need who knew of this world. It is empty if no plan was found that serves nine in
+        ten of those who can be served as planned.
+    uavs_lost
+        The most UAVs that one flight lost to the ground or to an empty battery.
+    note
+        Why a number is missing, and what went wrong in a flight.
+    """
 
     world: str
     users: int | None
     users_served: float | None
-    """This is the mean over the flights, and `users_served_low` and `users_served_high` are its 95 % interval."""
     uavs_needed: int | None
     users_unsure: float | None
     differences: str
     note: str
     question: str
     uavs_lost: int | None
-    """This is the most that one flight lost to the ground or an empty battery, and not to the scenario's events."""
     users_served_low: float | None
     users_served_high: float | None
     runs: int

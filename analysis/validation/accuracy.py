@@ -59,7 +59,29 @@ class MeasuredAccuracy:
         return intervals.of_root_mean_square(self.rmse_m(axis), 2 * self.count / excess, alpha)
 
     def records(self, error_m: Floats) -> list[dict[str, Any]]:
-        """Return each owner's plain values. `error_m` has shape (2, fixes, owners), with NaN where there is none."""
+        """Return each owner's plain values. `error_m` has shape (2, fixes, owners), with NaN where there is none.
+
+        run/summary.json: pooled
+        ------------------------
+        These figures are of the settled fixes, and their intervals are at 95 %.
+
+        fixes, ambiguous, no_fix, failed_share
+            The number of fixes, the numbers that failed in each way, and the share that failed.
+        horizontal_rmse_m, vertical_rmse_m, horizontal_rmse_interval_m, vertical_rmse_interval_m
+            The RMSEs of the fixes that succeeded, and their intervals.
+        crlb_horizontal_m, crlb_vertical_m
+            The roots of the mean CRLBs.
+        opt_d, measured_opt_d, measured_opt_d_interval
+            The opt-D by theory and by the errors' covariance. The pooled ones are geometric means of the users' own.
+        bias_m, bias_interval_m
+            The mean error to the east, to the north and up, and its intervals.
+        horizontal_percentiles_m, vertical_percentiles_m
+            The errors by percentile. A percentile that falls among the failed fixes is null.
+        horizontal_percentile_intervals_m, vertical_percentile_intervals_m
+            The intervals of those percentiles.
+        air_rate_at_mean_gain_bps
+            For all users together, the mean rate that the air links would have at their mean gain.
+        """
         sums = self.sums
         columns: dict[str, Any] = {
             "fixes": sums.fixes.astype(int),
@@ -106,7 +128,18 @@ class MeasuredAccuracy:
 
 
 def against_the_paper(statistics: RunStatistics) -> dict[str, Any]:
-    """Return the RMSE where the geometry is sound: by the paper, with the anchors' errors, and as measured."""
+    """Return the RMSE where the geometry is sound: by the paper, with the anchors' errors, and as measured.
+
+    run/summary.json: against_the_paper
+    -----------------------------------
+    impairments
+        What the scenario has and the paper's model lacks, in words.
+    fixes, failed_share
+        The fixes that were compared, and the share that failed and so is left out.
+    horizontal, vertical
+        The RMSE where the geometry is sound: by the paper (`paper_m`), with the anchors' errors (`extended_m`), and as
+        measured (`measured_m`).
+    """
     scenario = statistics.scenario
     radio, fleet, positioning = scenario.radio, scenario.fleet, scenario.positioning
     switched_on = {
@@ -128,7 +161,19 @@ def against_the_paper(statistics: RunStatistics) -> dict[str, Any]:
 
 
 def against_the_prediction(statistics: RunStatistics) -> dict[str, Any] | None:
-    """Return the RMSE where the plan predicts one: as predicted, as promised, and as measured."""
+    """Return the RMSE where the plan predicts one: as predicted, as promised, and as measured.
+
+    run/summary.json: against_the_prediction
+    ----------------------------------------
+    This is null unless [accuracies are predicted](planner.md#predictions-and-promises).
+
+    fixes, failed_share
+        The fixes that were compared, and the share that failed and so is left out.
+    horizontal, vertical
+        The RMSE as `predicted_m`, `promised_m` and `measured_m`.
+    stated_95_coverage
+        The share of the errors that lie within the estimator's own 95 % ellipse.
+    """
     if not statistics.has_predictions:
         return None
     sums = statistics.promises.pooled()
@@ -146,7 +191,14 @@ def _side_by_side(sums: Sums, *names: str) -> dict[str, Any]:
 
 
 def toa_errors(statistics: RunStatistics) -> dict[str, Any]:
-    """Return the bias and spread of all the ToAs that were heard, as ranges, for ground and air links apart."""
+    """Return the bias and spread of all the ToAs that were heard, as ranges, for ground and air links apart.
+
+    run/summary.json: toas
+    ----------------------
+    ground, air
+        For each kind of link: the ToAs that were `heard`; their `bias_m`, with its 95 % `bias_interval_m`; their
+        `variance_m2` and `predicted_variance_m2`; and on terrain the `blocked_share`.
+    """
     result: dict[str, Any] = {}
     for kind, anchors in statistics.toas.kinds.items():
         sums = statistics.toas.links.pooled(anchors)

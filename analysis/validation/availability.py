@@ -63,7 +63,19 @@ class Availability:
         return self._edges_s[self.outages.end] - self._edges_s[self.outages.start]
 
     def outage_table(self) -> Columns:
-        """Return the columns of outages.csv, which has a row for each outage of each user."""
+        """Return the columns of outages.csv.
+
+        run/outages.csv
+        ---------------
+        This table has a row for each unbroken stretch in which one user lacked one service for one cause.
+
+        user, service
+            The user's id, and `rate` or `position`.
+        start_s, end_s
+            When the outage began and ended.
+        cause
+            Its [cause](network.md#causes-of-an-outage).
+        """
         outages = self.outages
         return {
             "user": Vocabulary(self.statistics.situation.user_ids)[outages.user],
@@ -81,7 +93,23 @@ class Availability:
         return [dict(zip(names, map(number_or_none, row), strict=True)) for row in rows]
 
     def summary(self) -> dict[str, Any]:
-        """Return the `availability` of summary.json, which is of the whole run."""
+        """Return the `availability` of summary.json.
+
+        run/summary.json: availability
+        ------------------------------
+        These figures are of all users, from second 0 on.
+
+        rate, position
+            The shares of the users' time with their rate, and with a good fix.
+        time_to_first_service, time_to_first_fix
+            The `median_s` and `longest_s` of the users' waits, and how many users were `never` reached.
+        outages
+            For each `service` and `cause`: the number of `outages` and of `users`, the `user_seconds` lost, and the
+            `longest_s`.
+        recoveries
+            For each `event`, with its `time_s` and `id`: the `users_affected`, and the `recovery_s` until the last of
+            them recovered, which is null if the run ended first.
+        """
         outages = self.outages
         durations_s = self._durations_s()
         by_cause = []

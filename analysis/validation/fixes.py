@@ -201,7 +201,20 @@ class TrackStatistics(TrackTotals):
         return [{"track_rmse_m": number_or_none(m), "time_to_50m_s": number_or_none(wait_s)} for m, wait_s in pairs]
 
     def summary(self) -> dict[str, Any] | None:
-        """Return the `tracking` of summary.json. Its errors are of settled occasions, as those of single fixes are."""
+        """Return the `tracking` of summary.json.
+
+        run/summary.json: tracking
+        --------------------------
+        This is null without `positioning.track`. Its errors are of settled occasions, as those of single fixes are.
+
+        rmse_m, percentiles_m
+            The tracks' horizontal RMSE, and their errors by percentile.
+        within_50m_share, stated_95_coverage
+            The shares of the errors that lie within 50 m, and within the track's own 95 % radius.
+        time_to_50m
+            The `median_s` and `longest_s` of the waits until a user was known to within 50 m, and how many `never`
+            were.
+        """
         if not self.sums.totals:
             return None
         sums, error_m = self.sums.pooled(), self.error_m[self._settled]

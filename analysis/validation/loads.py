@@ -120,7 +120,26 @@ class LoadStatistics:
         ]
 
     def summary(self) -> dict[str, Any]:
-        """Return the `load` of summary.json."""
+        """Return the `load` of summary.json.
+
+        run/summary.json: load
+        ----------------------
+        Without shared cells, only the throughput is given.
+
+        throughput_bps
+            The mean uplink rate that all cells carried together.
+        people, messages
+            The numbers of people and of messages.
+        cells
+            Each busy cell's `id` and `channel`; its `mean_load`, `predicted_load`, `downlink_load`, `connections` and
+            `noise_rise_db`; and the share of time for which it was full, `share_full`.
+        delivered_bytes, waiting_bytes, lost_bytes
+            What had become of the messages by the end.
+        mean_delay_s, median_delay_s, delay_95_s
+            The delays of the messages that were delivered.
+        largest_backlog_bytes
+            The most that waited at one time.
+        """
         size, duration_s = self.messages["bytes"].to_numpy(), self._scenario.duration_s
         is_delivered, is_lost = np.isfinite(self.delay_s), self.messages["lost"].to_numpy(bool)
         delays_s = self.delay_s[is_delivered]

@@ -223,7 +223,21 @@ def _is_broken(row: dict[str, Any], needed_bps: float | None, needs_accuracy: bo
 def against_the_given_plan(
     scenario: Scenario, given: Plan, flown: Plan, measured: list[dict[str, Any]]
 ) -> dict[str, Any]:
-    """Compare the users of both plans. `measured` are the summary's users, and errors are horizontal."""
+    """Compare the users of both plans. `measured` are the summary's users, and errors are horizontal.
+
+    run/summary.json: given_plan
+    ----------------------------
+    Only a run with `--plan` has this key.
+
+    broken
+        The number of users to whom the given plan's promise no longer holds.
+    given_rmse_m, promised_rmse_m, measured_rmse_m
+        The median user's horizontal RMSE as the given plan promised it, as it is promised in this scenario, and as it
+        was measured.
+    users
+        For each `id`: the `given_rmse_m`, `promised_rmse_m` and `measured_rmse_m`, the `given_rate_bps` and the
+        `rate_bps` that is promised here, and whether the promise is `broken`.
+    """
     then, now = ({user.id: user for user in plan.users} for plan in (given, flown))
     rows = []
     for user, found in zip(scenario.users, measured, strict=True):

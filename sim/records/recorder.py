@@ -31,7 +31,17 @@ KIND_NAMES = ("data", "position")
 
 
 def traffic_tables(traffic: Traffic, world: World) -> dict[str, Columns]:
-    """Return the tables of a finished run, by file name."""
+    """Return the tables of a finished run, by file name.
+
+    run/sessions.csv
+    ----------------
+    With [shared cells](network.md#shared-cells), this table has a row for each session.
+
+    user, cell
+        Whose session it was, and in which cell.
+    requested_s, granted_s, ended_s
+        When it was requested; that time plus all of its waits for a connection; and when it ended.
+    """
     users, cells = Vocabulary(world.situation.user_ids), Vocabulary(["", *world.anchor_ids])
     sessions = traffic.cells.close(world.scenario.duration_s)
     tables: dict[str, Columns] = {}
@@ -126,7 +136,34 @@ class Rows:
         }
 
     def fixes(self, batch: Batch) -> Columns:
-        """Return a batch's rows of fixes.csv."""
+        """Return a batch's rows of fixes.csv.
+
+        run/fixes.csv
+        -------------
+        This table has a row for each user who is present and each occasion. In the field profile, it and the Parquet
+        tables have no rows if nobody asks for a position.
+
+        time_s, user
+            The start of the occasion, and the user's id.
+        true_x_m, true_y_m, true_z_m, true_elevation_m, true_lat_deg, true_lon_deg
+            Where the user really is.
+        x_m, y_m, z_m, elevation_m, lat_deg, lon_deg
+            The estimated position.
+        status
+            `ok`; `ambiguous`, in which case the position is the likelier root; or `no_fix`.
+        anchors
+            The anchors that were heard, separated by spaces. A space within an id is written as `_`.
+        settled
+            Whether the user's planned anchors are all on station, and the user's cell has a backhaul path.
+        crlb_horizontal_m, crlb_vertical_m, opt_d
+            The bound at the true geometry and this occasion's SNRs, with the anchors' errors.
+        cause
+            The [cause](network.md#causes-of-an-outage), if this is not a good fix.
+        track_x_m, track_y_m, track_z_m, track_elevation_m, track_lat_deg, track_lon_deg
+            With `positioning.track`, the position of [the user's track](locate.md#tracks).
+        track_error_m, track_error_95_m
+            The track's own estimate of its horizontal RMSE, and the radius that should hold the truth 95 times in 100.
+        """
         fixes = batch.fixes
         bound = batch.predictions.bound
         true_m = batch.scene.user_m.round(6)
@@ -178,7 +215,41 @@ class Rows:
         }
 
     def details(self, batch: Batch) -> Columns:
-        """Return a batch's rows of fix_details.parquet, which go row for row with fixes.csv."""
+        """Return a batch's rows of fix_details.parquet.
+
+        run/fix_details.parquet
+        -----------------------
+        This table has the same rows as fixes.csv, in the same order.
+
+        time_s, user
+            The start of the occasion, and the user's id.
+        reason
+            The estimator's words for why the fix is not `ok`.
+        prior_x_m, prior_y_m
+            The coarse position that the estimator was given.
+        covariance_xx_m2, covariance_xy_m2, covariance_yy_m2, covariance_zz_m2
+            The covariance that the estimator states for its fix.
+        paper_horizontal_m, paper_vertical_m
+            The paper's bound, which has fading at the outage level and exact anchors.
+        predicted_horizontal_m, predicted_vertical_m, promised_horizontal_m, promised_vertical_m
+            The RMSEs that the plan [predicts and promises](planner.md#predictions-and-promises), where it does.
+        factor_xx, factor_yx, factor_yy, factor_zx, factor_zy, factor_zz
+            The Cholesky factor of the Fisher information.
+        bias_x_m, bias_y_m, bias_z_m
+            The mean of the error's second-order term, which the CRLB leaves out.
+        curvature, ellipsoid_curvature
+            The size of that term, relative to the bound and to the error ellipsoid. These and the columns below decide
+            whether the bound applies.
+        root_evidence
+            The χ² by which the measurements and the prior favour the true position over a second root.
+        map_share
+            On terrain, the share of the bound's variance that comes from blocked links.
+        ideal, above_threshold
+            Whether every link of the fix is so, as in toas.parquet. Late paths, quantised RSTDs and an assumed height
+            also clear `ideal`.
+        shared_horizontal, shared_vertical, shared_ellipsoid
+            The share of the error that comes from the anchors' errors, which users and occasions have in common.
+        """
         predictions, covariance_m2 = batch.predictions, batch.fixes.covariance_m2
         numbers = {
             **{
@@ -207,7 +278,37 @@ class Rows:
         }
 
     def rates(self, batch: Batch) -> Columns:
-        """Return a batch's rows of rates.csv."""
+        """Return a batch's rows of rates.csv.
+
+        run/rates.csv
+        -------------
+        This table has a row for each user who is present and each occasion.
+
+        time_s, user
+            The start of the occasion, and the user's id.
+        server, rate_bps
+            The user's cell, and the uplink rate on the faded channel, which is 0 without a cell. In a shared cell it is
+            what a session gets, and at most what that asks for.
+        link_rate_bps
+            With shared cells, the rate of the link on its own.
+        downlink_bps
+            With shared cells, what a session gets in the downlink. A user without sessions has the link's own rate.
+        predicted_rate_bps
+            The rate at the outage tolerance on a ground link, and at the mean gain on an air link.
+        settled
+            Whether the planned server is on station, and the cell has a backhaul path and stands in for no other.
+        los_probability
+            The chance that an air link has a line of sight. It is 0 or 1 where the line of sight lasts.
+        cause
+            The [cause](network.md#causes-of-an-outage), if the rate falls short.
+        station, station_rate_bps, predicted_station_rate_bps
+            The best ground link and its rates, whether or not it is used.
+        snr_db, predicted_snr_db, station_snr_db, predicted_station_snr_db
+            The SNRs behind those rates: on the whole NB-IoT carrier, or with all of a phone's power in one resource
+            block.
+        blocked
+            On terrain, whether the ground cuts the link to the server.
+        """
         cells = Vocabulary(["", *batch.anchor_ids])
         uplinks = batch.uplinks
         stations, carried = batch.station_links, batch.carried
@@ -239,7 +340,37 @@ class Rows:
         return {name: _finite(_decibels(np.where(snr > 0, snr, np.nan))).round(3) for name, snr in snrs.items()}
 
     def toas(self, batch: Batch) -> Columns:
-        """Return a batch's rows of toas.parquet, one for each anchor that a user tried to measure."""
+        """Return a batch's rows of toas.parquet.
+
+        run/toas.parquet
+        ----------------
+        This table has a row for each user, each occasion and each anchor that the user tried to measure.
+
+        time_s, user, anchor
+            The start of the occasion, and the two ends of the link.
+        heard
+            Whether the receiver detected the signal.
+        error_m, predicted_sigma_m
+            The error of the range against the direct path, and the standard deviation that theory gives it.
+        snr_db, estimated_snr_db, budget_snr_db
+            The SNR per resource element: the true one, the receiver's estimate, and the planner's mean.
+        los_probability
+            The planner's chance of a line of sight.
+        above_threshold
+            Whether the SNR is high enough for the receiver to reach its bound.
+        undisturbed
+            Where accuracies are predicted, whether the link is free of collisions, leakage and a frequency offset.
+        ideal
+            Whether the link is free of multipath too, so that ψ/SNR and the NLoS term are all of its error.
+        blocked, terrain_loss_db, terrain_delay_m
+            On terrain, whether the ground cuts the link, and the loss and the extra path that this adds.
+        mean_snr_db, in_sight, late_m
+            Where accuracies are predicted, the link's true mean SNR, whether it has a line of sight, and how late its
+            first path is.
+        multipath_bias_m, multipath_sigma_m
+            The mean and the deviation that the link trials give the error at this fade. On LTE and NR they are the
+            middle and half the width of the trials' central 68 %.
+        """
         toas, association = batch.toas, batch.scene.association
         every = toas.heard.shape
         return {
@@ -283,7 +414,20 @@ class Rows:
         return {"blocked": terrain.blocked, "terrain_loss_db": loss_db, "terrain_delay_m": _single(terrain.excess_m)}
 
     def measurements(self, batch: Batch) -> Columns:
-        """Return a batch's rows of measurements.parquet, which is what the estimator got, to its last digit."""
+        """Return a batch's rows of measurements.parquet.
+
+        run/measurements.parquet
+        ------------------------
+        This table is what the estimator got, to its last digit. It has a row for each link that was heard, in the order
+        of the fixes.
+
+        time_s, user, anchor
+            The start of the occasion, and the two ends of the link.
+        range_m, sigma_m
+            The time of arrival as a range, and the standard deviation that the estimator was given for it.
+        anchor_x_m, anchor_y_m, anchor_z_m
+            The position that the anchor reported. On terrain, `anchor_z_m` is an elevation.
+        """
         given, association = batch.given, batch.scene.association
         fix, slot = np.nonzero(np.isfinite(given.range_m))
         user = fix % len(association.users)
@@ -334,7 +478,47 @@ class Recorder:
 
 
 def write_logs(simulation: Simulation, folder: Path) -> dict[str, int]:
-    """Write the small tables of a finished run, and return their rows."""
+    """Write the small tables of a finished run, and return their rows.
+
+    run/events.csv
+    --------------
+    This table has a row for each thing that happened.
+
+    time_s, clock
+        When it happened: in seconds, and as a date and time if the scenario has a `start`.
+    entity
+        The mast, UAV or user to whom it happened, or `controller` or `fleet`.
+    event
+        One of the scenario's events, or a step of the controller or of a sortie. The fleet has a
+        [gap](flight.md#the-size-of-the-fleet) when a UAV turns home unrelieved (`battery_low`), a relief overlaps by
+        less than the margin (`relief_late`), no UAV is ready (`no_spare`), no battery reaches a post (`out_of_range`),
+        or twice no way is clear (`no_route`). A relief that was lost on its way (`relief_lost`) is no gap.
+    detail
+        Words for a reader, which may change. For `planning`, they list what set it off, such as `fleet_short`.
+
+    run/tracks.csv
+    --------------
+    This table holds each UAV's path, without its jitter. Between two rows the UAV flies straight and at a steady speed.
+
+    time_s, uav
+        The time, and the UAV's id.
+    x_m, y_m, z_m, elevation_m, lat_deg, lon_deg
+        Its position. On terrain the legs are straight in `elevation_m`.
+    phase
+        What it did since its previous row: `ground`, `outbound`, `holding`, `hover`, `inbound` or `charging`, which
+        includes a swap.
+    battery_wh, used_wh, charged_wh
+        The energy that is left in its battery, and all that it has used and been given so far.
+
+    run/backhaul.csv
+    ----------------
+    With a [backhaul](network.md#backhaul) range, this table has a row for each spell in which a cell keeps one uplink.
+
+    node, uplink
+        A cell that is no gateway, and the next node on its path. An empty `uplink` means that it has no path.
+    start_s, end_s
+        When the spell began and ended.
+    """
     world, scenario = simulation.world, simulation.scenario
     times_s, entities, events, details = zip(*world.events, strict=True)
     tables: dict[str, Columns] = {

@@ -65,6 +65,19 @@ def record_run(
     """Simulate, and write the scenario, plans and tables into an empty folder.
 
     `first_plan` spares the planner.
+
+    run/run.json
+    ------------
+    A folder is a run only if it has this file.
+
+    format, versions
+        The version of the folder's format, and those of the software that made it.
+    hooks
+        The names of [your own functions](python.md#your-own-functions) that the run was made with, by argument.
+    plans, rows
+        The number of plans, and the number of rows in each table.
+    fleet, without_uavs
+        The same as in summary.json.
     """
     scenario = pinned(with_users_drawn(scenario))
     tables = recorder.Recorder(scenario, folder)
@@ -106,7 +119,7 @@ class Run(Displayed):
     """A run is the folder of one simulation. Its tables are data frames, which are read when first asked for.
 
     `simulate` and `load_run` return one, and `plot()` and `figures()` draw it. A column's name ends in its unit, and
-    docs/outputs.md describes every column.
+    docs/columns.md describes every column.
 
     Attributes
     ----------

@@ -228,7 +228,32 @@ class CellLog:
         self._pieces.append(np.array([cell, *np.full((2, len(cell)), [[time_s], [span_s]]), channel, *levels]))
 
     def columns(self) -> dict[str, Table]:
-        """Return the columns of cells.csv, with a row for each step and each cell that worked in it, by its number."""
+        """Return the columns of cells.csv, with a row for each step and each cell that worked in it, by its number.
+
+        run/cells.csv
+        -------------
+        With [shared cells](network.md#shared-cells), this table has a row for each cell and each step of time.
+
+        time_s, span_s
+            The start and the length of the step.
+        cell, channel
+            The cell's id, and its channel.
+        load, downlink_load
+            The shares of the uplink and of the downlink that are in use, positioning included.
+        connections
+            The mean number of connections in use.
+        carried_bps, waiting_bytes
+            What the uplink carried, and what waited for it.
+        noise_rise_db
+            How far the users of other cells raise the noise.
+        predicted_load, predicted_downlink_load, predicted_connections, predicted_noise_rise_db
+            What queueing theory expects of those columns.
+        predicted_variance_s, predicted_downlink_variance_s, predicted_connections_variance_s
+            The variance of the mean of the two loads and of the connections, times the time that the mean is taken
+            over.
+        predicted_backhaul_load
+            The load of the fullest link on the cell's backhaul path.
+        """
         pieces = np.concatenate(self._pieces, axis=1)
         pieces = pieces[:, np.lexsort(pieces[:2])]
         is_last = np.append(np.diff(pieces[:2]).any(axis=0), True)[: pieces.shape[1]]
@@ -260,7 +285,23 @@ class MessageLog:
         self._predicted_s[new] = self._bits[new] * delays_s_per_bit[step, self._user[new]]
 
     def columns(self) -> dict[str, Table]:
-        """Return the columns of messages.csv, with numbers for names. Those never sent are left out."""
+        """Return the columns of messages.csv, with numbers for names. Those never sent are left out.
+
+        run/messages.csv
+        ----------------
+        With [shared cells](network.md#shared-cells), this table has a row for each message.
+
+        user, bytes, kind
+            The sender, the size, and whether it is `data` or a `position` report.
+        created_s, delivered_s
+            When it was written, and when it got out, if it ever did.
+        cell
+            The cell that delivered it.
+        lost
+            Whether it was lost because its user left.
+        predicted_delay_s
+            The delay that theory expects, on the link that the user had when it was written.
+        """
         sent = self._cells.state.messages["is_sent"][self._order]
         chosen = self._order[sent]
         messages = self._cells.state.messages[chosen]

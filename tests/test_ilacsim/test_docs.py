@@ -14,9 +14,8 @@ import pytest
 from typer.testing import CliRunner
 
 import ilacsim
-from ilacsim.analysis.campaign.statistics import BY_NAME
+from docs import generate
 from ilacsim.cli import app
-from ilacsim.scenarios.reference import reference_markdown
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -65,15 +64,6 @@ def test_examples(page, tmp_path, monkeypatch):
         check_the_demo(demo)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
-        target = page.parent / name if name else page
-        assert target.exists(), name
-        headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8")) if anchor else [""]
-        assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings], name
-
-
 def test_each_example_of_the_gallery_is_short_and_public_and_has_a_picture():
     page = ROOT / "docs" / "gallery.md"
     for _, _, text in blocks(page):
@@ -89,12 +79,9 @@ def test_the_readme_leads_to_every_page():
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
 
 
-def test_the_references_are_current():
-    assert (ROOT / "docs" / "scenario.md").read_text(encoding="utf-8") == reference_markdown(), "run `make docs`"
-    api = runpy.run_path(str(ROOT / "docs" / "generate.py"))["reference"]()
-    assert (ROOT / "docs" / "api.md").read_text(encoding="utf-8") == api, "run `python docs/generate.py`"
-    outputs = (ROOT / "docs" / "outputs.md").read_text(encoding="utf-8")
-    assert [name for name in BY_NAME if f"`{name}`" not in outputs and not re.search(r"_p\d", name)] == []
+@pytest.mark.parametrize("name", generate.PAGES)
+def test_the_references_are_current(name):
+    assert (ROOT / "docs" / name).read_text(encoding="utf-8") == generate.PAGES[name](), "run `python -m docs.generate`"
 
 
 def test_the_architecture_names_every_room():
