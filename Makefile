@@ -9,7 +9,7 @@ IN_PARALLEL := -n auto --maxprocesses 4 --dist loadfile
 export PIP_COMPILE := 0
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test-quick test test-long test-all test-oldest lint docs clean
+.PHONY: demo test-quick test test-long test-all test-oldest lint docs site clean
 
 demo: $(VENV)/.installed
 	$(BIN)/ilacsim run valley --out runs/valley
@@ -49,9 +49,12 @@ lint: $(VENV)/.installed-lint
 
 # Rewrites the references from the schema and the docstrings, and the pictures from the manual's examples.
 docs: $(VENV)/.installed-test
-	$(BIN)/python -m ilacsim.scenarios.reference docs/scenario.md
-	$(BIN)/python docs/generate.py
+	$(BIN)/python -m docs.generate
 	ILACSIM_KEEP_PICTURES=1 $(BIN)/pytest tests/test_ilacsim/test_docs.py
+
+# Builds the manual in build/site, and fails on a broken link or anchor. `mkdocs serve` shows it with its search.
+site: $(VENV)/.installed-docs
+	$(BIN)/mkdocs build --strict
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
