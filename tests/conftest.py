@@ -36,6 +36,19 @@ def replay_run(tmp_path_factory):
     return ilacsim.simulate(scenario, out=tmp_path_factory.mktemp("replay"))
 
 
+@pytest.fixture
+def without_pictures(monkeypatch):
+    """Pages are written without their pictures, which take most of the time of a small run or campaign."""
+    for module in ("report.pages", "campaign.output", "stress.output"):
+        monkeypatch.setattr(f"ilacsim.analysis.{module}.picture_of", lambda *_: None)
+
+
+@pytest.fixture
+def without_forecasts(monkeypatch):
+    """Plans are made without the forecasts of their risks, on which no position, flight or check depends."""
+    monkeypatch.setattr("ilacsim.sim.fleet.trials.with_forecasts", lambda scenario, plan, *_: plan)
+
+
 def pytest_collection_finish():
     """Memory and threads are handled as in the command, which makes the tests quicker too."""
     threadpool_limits(1, "blas")

@@ -309,6 +309,7 @@ def test_a_faulty_controller_is_named_and_leaves_nothing(tmp_path, controller, w
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_a_campaign_takes_a_controller_and_a_fading(tmp_path, caplog):
     def steady(time_s, user_m, anchor_m, rng):
         return np.ones(len(time_s))

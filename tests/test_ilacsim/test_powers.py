@@ -6,6 +6,8 @@ import pytest
 import ilacsim
 from tests.support import ONE_UAV, case, event, places, square
 
+pytestmark = pytest.mark.usefixtures("without_forecasts", "without_pictures")
+
 USERS = places("u", [[250, 140, 10], [280, 200, 10], [220, 180, 10]], rate_bps=1e6, horizontal_rmse_m=5)
 FIELD = {"profile": "field", "radio__technology": "lte", "users__rate_bps": 2e5, "users__horizontal_rmse_m": 30}
 

@@ -19,6 +19,7 @@ def beside_each_uav_alone(scenario, uavs, column):
     return flown(scenario, uavs)[column], pd.concat([flown(scenario, [uav])[column] for uav in uavs], axis=1)
 
 
+@pytest.mark.usefixtures("without_forecasts")
 def test_a_caveat_does_not_outweigh_a_far_better_anchor():
     scenario = case("paper", radio__nlos_variance_s2=1e-15, duration_s=400)
     chosen, alone = beside_each_uav_alone(scenario, POSTS, ["failed_share", "vertical_rmse_m"])
@@ -27,6 +28,7 @@ def test_a_caveat_does_not_outweigh_a_far_better_anchor():
     assert (chosen["vertical_rmse_m"] < 1.1 * alone["vertical_rmse_m"].min(axis=1)).all()
 
 
+@pytest.mark.usefixtures("without_forecasts")
 def test_outside_the_masts_the_anchor_is_one_whose_fixes_succeed():
     rng = np.random.default_rng(1)
     users = places("u", rng.uniform([0, 0, 1.5], [600, 600, 20], (40, 3)))
@@ -59,6 +61,7 @@ def test_in_the_paper_scenario_opt_d_costs_a_uav_and_theory_holds():
     assert validation.headlines[2].answer == "Held"
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_a_third_mast_that_keeps_the_fix_to_one_uav_is_answered_with_the_remedy(tmp_path):
     source = FAULTS / "defaults" / "third-mast.toml"
     remedy = ilacsim.plan(case(source, planner__anchors="all"))

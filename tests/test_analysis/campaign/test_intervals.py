@@ -19,6 +19,8 @@ from ilacsim.analysis.campaign.tally import RunTally, tally_run
 from ilacsim.scenarios.hooks import Hooks
 from tests.support import LIGHT_MPS, case, errors_m, examples, our_estimator, places
 
+pytestmark = pytest.mark.usefixtures("without_pictures")
+
 RUNS, CAMPAIGNS = 10, 10
 TURNS = np.radians([90, 210, 330])
 KEYS = {

@@ -11,6 +11,8 @@ from tests.support import examples, places
 from tests.terrain import local_raster, rough
 from tests.towns import among, random_town
 
+pytestmark = pytest.mark.usefixtures("without_forecasts")
+
 
 def least_distance_m(lines_m, footprints, roofs_m):
     """Of lines with east, north and elevation, at every half metre, from prisms."""
@@ -31,6 +33,7 @@ def test_no_leg_and_no_return_comes_within_the_clearance_of_a_building(seed, tmp
     clearance_m = float(rng.choice([8, 15, 25]))
     keys = {"buildings__clearance_m": clearance_m, "fleet__altitudes_m": rng.choice([[40, 60], [50, 115]]).tolist()}
     keys |= {"fleet__battery_wh": 230, "duration_s": 500, "planner__grid_m": 50, "users__horizontal_rmse_m": 20}
+    keys["planner__effort"] = 0.05
     if seed % 2 == 0:
         keys["terrain"] = {"path": str(local_raster(tmp_path / "hills.tif", rough(seed, 40), (-900, 1500)))}
     users_m = np.column_stack([rng.uniform(0, 600, 6), rng.uniform(0, 400, 6), np.full(6, 1.5)])

@@ -107,8 +107,8 @@ def flown_m(items, origin):
 
 
 @pytest.fixture(scope="module")
-def wall(tmp_path_factory):
-    return ilacsim.simulate(VERDICTS / "wall.toml", out=tmp_path_factory.mktemp("wall"))
+def wall():
+    return ilacsim.simulate(VERDICTS / "wall.toml")
 
 
 def test_a_mission_that_cuts_every_corner_it_may_stays_outside_the_zone(wall):
@@ -132,12 +132,13 @@ def test_geojson_is_cut_at_the_antimeridian(wall):
     assert not any(shapely.geometry.shape(feature["geometry"]).has_z for feature in features)
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_a_long_loiter_is_split(tmp_path):
     ilacsim.plan(case(VERDICTS / "stale-a.toml", duration_s=140_000), out=tmp_path)
     assert [item.param1 for item in mission_items(tmp_path) if item.command == 19] == [65_535, 65_535, 8930]
 
 
-@pytest.mark.long
+@pytest.mark.usefixtures("without_pictures")
 def test_no_export_outlives_its_plan(tmp_path):
     folder = ilacsim.simulate(VERDICTS / "stale-a.toml", out=tmp_path / "runs" / "town").folder
     exported = [

@@ -17,6 +17,8 @@ from tests.exports import World, exported, notes_of, planned
 from tests.support import FAULTS, LIGHT, MARKUP, case, contents, examples, places, run_command
 from tests.terrain import ORIGIN, every_5_m, local_raster, on, rough
 
+pytestmark = pytest.mark.usefixtures("without_forecasts", "without_pictures")
+
 DEFAULTS = FAULTS / "defaults"
 FLAT = {"terrain": {"flat": True}}
 

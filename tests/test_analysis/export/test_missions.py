@@ -11,6 +11,8 @@ from tests.exports import exported, notes_of
 from tests.support import CASES, LIGHT, ZONE, case, examples, places
 from tests.terrain import ORIGIN, local_raster, on, rough
 
+pytestmark = pytest.mark.usefixtures("without_forecasts", "without_pictures")
+
 EXAMPLES = examples(5)
 TWO_POSTS = places("uav", [[500, 300, 100], [100, 560, 100]])
 

@@ -181,7 +181,6 @@ def test_biases_are_fitted_in_spite_of_late_ranges():
     )
 
 
-@pytest.mark.long
 def test_the_command_prints_scores_and_writes_biases_without_losing_a_file(tmp_path):
     anchors, measurements, truth = (
         LOGS / "anchor-offsets" / f"{name}.csv" for name in ("anchors", "measurements", "truth")

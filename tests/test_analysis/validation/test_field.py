@@ -9,6 +9,8 @@ import ilacsim
 from ilacsim.sim.radio import channel
 from tests.support import CASES, FAULTS, case
 
+pytestmark = pytest.mark.usefixtures("without_forecasts")
+
 CITY = {
     "radio__environment": "urban",
     "radio__ground_model": "uma",

@@ -12,6 +12,8 @@ import ilacsim
 from tests.support import ONE_UAV, case, errors_m, examples, our_estimator
 from tests.test_analysis.validation.departures import DEPARTURES, LTE_BPS, WORLDS, world
 
+pytestmark = pytest.mark.usefixtures("without_forecasts")
+
 SEEDS = range(10)
 
 

@@ -12,6 +12,8 @@ import ilacsim
 from tests.support import ONE_UAV, WIDE, case, places
 from tests.terrain import LOCAL_CRS, ORIGIN, local_raster, on, ridge
 
+pytestmark = pytest.mark.usefixtures("without_forecasts")
+
 SQUARE = [[0, 0], [1000, 0], [1000, 1000], [0, 1000]]
 HOOK = [[0, 0], [1400, 0], [1400, 400], [400, 400], [400, 1500], [0, 1500]]
 QUICK = {"planner__effort": 0.4, "planner__grid_m": 20}
@@ -75,6 +77,7 @@ def test_an_area_from_a_file_with_an_accuracy_beside_listed_users(tmp_path):
 
 
 @pytest.mark.parametrize("hilly", [False, True])
+@pytest.mark.usefixtures("without_pictures")
 def test_the_maps_agree_with_users_who_are_simulated(hilly, tmp_path):
     user_m = np.random.default_rng(2).uniform([130, 60, 1.5], [400, 260, 1.5], (60, 3))
     ground = on(local_raster(tmp_path / "t.tif", ridge(330, 30, 60))) if hilly else {"origin": ORIGIN}

@@ -1,5 +1,7 @@
 """The one search: requirements that it has never heard of, and what each UAV buys."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from scipy.optimize import Bounds, LinearConstraint, milp
@@ -11,6 +13,8 @@ from ilacsim.planner.requirements.requirement import Requirement
 from ilacsim.planner.search.candidates import candidate_positions_m
 from ilacsim.planner.search.problem import find_regions
 from tests.support import CASES, case, places, planned_graph, square, with_a_path
+
+pytestmark = pytest.mark.usefixtures("without_forecasts")
 
 FORTY, TOWN = CASES / "forty-users-1.toml", CASES / "town-1.toml"
 
@@ -43,6 +47,11 @@ def scattered(**keys):
     return case(CASES / "scattered-1.toml", backhaul__range_m=700, planner__grid_m=50, planner__effort=0.4, **keys)
 
 
+@cache
+def usual_plan(size):
+    return ilacsim.plan(scattered(fleet__size=size))
+
+
 def served(plan):
     return len(plan.users) - len({miss.user for miss in plan.unserved})
 
@@ -51,8 +60,7 @@ def served(plan):
 @pytest.mark.parametrize("kind", ["keep away", "never in line"])
 @pytest.mark.long
 def test_a_made_up_requirement_holds_with_backhaul_and_a_small_fleet(kind, size):
-    scenario = scattered(fleet__size=size)
-    usual = ilacsim.plan(scenario)
+    scenario, usual = scattered(fleet__size=size), usual_plan(size)
     first_relay = next(uav for uav in usual.uavs if uav.uplink == "base")
     requirement = KeepAway([first_relay.x_m, first_relay.y_m]) if kind == "keep away" else NeverInLine()
     assert requirement.shortfall(usual) > 0 or size
@@ -67,7 +75,7 @@ def test_a_made_up_requirement_holds_with_backhaul_and_a_small_fleet(kind, size)
 def test_a_made_up_requirement_can_ask_for_a_uav():
     scenario = scattered()
     plan = plan_deployment(scenario, extra=[Lookout()])
-    assert Lookout().shortfall(plan) <= 0 < Lookout().shortfall(ilacsim.plan(scenario))
+    assert Lookout().shortfall(plan) <= 0 < Lookout().shortfall(usual_plan(None))
     assert not plan.unserved and with_a_path(planned_graph(scenario, plan)) >= {uav.id for uav in plan.uavs}
 
 

@@ -9,6 +9,8 @@ import ilacsim
 from tests.support import TRUSTED_CELLS, case, event, places, planned_graph, public_data, with_a_path
 from tests.terrain import ORIGIN, Reference
 
+pytestmark = pytest.mark.usefixtures("without_forecasts")
+
 USERS = places("u", [[550, 0, 1.5], [1100, 0, 1.5], [1650, 0, 1.5], [1660, 20, 1.5]], rate_bps=2.9e6)
 
 

@@ -15,6 +15,8 @@ from ilacsim.scenarios.model.flight.routes import router_for
 from tests.support import TRUSTED_CELLS, ZONE, case, event, examples, public_data
 from tests.terrain import Reference, every_5_m, local_raster, on, ridge, rough
 
+pytestmark = pytest.mark.usefixtures("without_forecasts")
+
 
 def track_heights_m(run, reference):
     """Every 5 m along every track, but straight over the parking spot."""

@@ -15,6 +15,8 @@ from ilacsim.sim.simulation import Simulation
 from ilacsim.sim.sizing import fleet_results
 from tests.support import case, event, places
 
+pytestmark = pytest.mark.usefixtures("without_forecasts")
+
 SIDES_DEG = (0, 90, 180, 270)
 HOVER_W = 168.5
 """Of Zeng, Xu and Zhang's airframe: 79.86 W for the blades' profile, and 88.63 W induced."""

@@ -85,6 +85,7 @@ def _with_a_ridge(tmp_path, height_m):
     return case(**keys, actual={"terrain": {"path": str(raster)}})
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_a_ridge_that_is_not_on_the_map_blocks_links_and_its_folder_stands_alone(tmp_path):
     run = ilacsim.simulate(_with_a_ridge(tmp_path, 60), out=tmp_path / "run")
     assert not run.facts["fleet"]["mishaps"]

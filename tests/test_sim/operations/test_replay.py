@@ -265,6 +265,7 @@ def test_a_latecomer_in_degrees_does_not_shift_the_grid():
     assert late == ilacsim.plan({"profile": "paper", "users": users[:1]})
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_the_area_grows_when_a_user_reports_unless_it_was_given(tmp_path):
     scenario = case(VERDICTS / "late-user.toml", events__1__at_s=60, users__late__rate_bps=2.5e6, duration_s=700)
     run = ilacsim.simulate(scenario, out=tmp_path)

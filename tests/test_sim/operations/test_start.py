@@ -23,11 +23,13 @@ def both(**keys):
     return square(USERS, events=AT_ZERO, **KEYS, **keys), plain
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_the_plan_and_its_answer(tmp_path):
     (plan, answer, _), (plain, plain_answer, _) = (save_plan(each, tmp_path) for each in both())
     assert plan.uavs and plan == plain and answer == plain_answer
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_masts_that_are_down_at_the_start_serve_nobody(tmp_path):
     scenario = square(places("u", [(20, 20, 1.5)], rate_bps=1e6), **KEYS)
     assert not ilacsim.plan(scenario).uavs
@@ -53,7 +55,8 @@ def test_who_has_gone_by_then_can_come_back():
     assert run.toas.query("anchor == 'bs2'")["time_s"].min() >= 40
 
 
-@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.usefixtures("without_pictures")
 def test_a_campaign_and_a_stress_test_start_from_it(tmp_path):
     scenarios = both()
     first, second = (ilacsim.campaign(each, 2, out=tmp_path / f"c{n}", workers=1) for n, each in enumerate(scenarios))

@@ -14,6 +14,8 @@ from ilacsim.sim.radio.channel import Channel
 from ilacsim.sim.radio.measuring import run_trials
 from tests.support import FAULTS, LIGHT_MPS, ONE_UAV, case, errors_m, event, places
 
+pytestmark = pytest.mark.usefixtures("without_forecasts")
+
 FAR_APART_M = np.random.default_rng(1).uniform(-1e5, 1e5, (3, 1, 20_000)) * [[[1]], [[1]], [[0]]] + [
     [[0]],
     [[0]],

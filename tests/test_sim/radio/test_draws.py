@@ -11,6 +11,8 @@ from ilacsim.scenarios.model.radio.link_model import LinkModel
 from ilacsim.sim.radio import measuring
 from tests.support import LIGHT_MPS, ONE_UAV, case, event, places
 
+pytestmark = pytest.mark.usefixtures("without_forecasts")
+
 
 @pytest.fixture(scope="module")
 def long_run():

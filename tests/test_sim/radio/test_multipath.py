@@ -6,6 +6,8 @@ import pytest
 import ilacsim
 from tests.support import WIDE, case, errors_m
 
+pytestmark = pytest.mark.usefixtures("without_forecasts")
+
 
 @pytest.mark.parametrize(("profile", "median_m"), [("EPA", 15), ("EVA", 70), ("ETU", 95)])
 def test_fixes_survive_and_state_their_errors(triangle_run, profile, median_m):

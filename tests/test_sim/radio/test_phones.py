@@ -10,6 +10,8 @@ from ilacsim.sim.radio import channel, network
 from ilacsim.sim.signal.receiver import FirstPathReceiver
 from tests.support import CASES, case, errors_m
 
+pytestmark = pytest.mark.usefixtures("without_forecasts")
+
 
 def town(technology, **overrides):
     return case(CASES / "town-1.toml", profile="field", radio__shared=False, radio__technology=technology, **overrides)

@@ -11,6 +11,8 @@ from ilacsim.sim.radio.channel import Channel, air_field
 from tests.support import LIGHT_MPS, ONE_UAV, case, places, square
 from tests.terrain import local_raster, on, ridge
 
+pytestmark = pytest.mark.usefixtures("without_forecasts")
+
 SPREAD_M = np.random.default_rng(1).uniform(-1e5, 1e5, (3, 1, 4000)) * [[[1]], [[1]], [[0]]]
 
 
@@ -71,11 +73,9 @@ def _crowd(**keys):
 
 def test_a_run_has_the_air_shadowing_of_its_scenario():
     scenario = _crowd(radio__air_shadowing_db=5.5, radio__fading=False, duration_s=60)
-    shadowed, plain = (
-        ilacsim.simulate(case(scenario, radio__air_shadowing_db=db)).toas.query("anchor.str.startswith('uav')")
-        for db in (5.5, 0)
-    )
-    assert ilacsim.validate(ilacsim.simulate(scenario)).passed
+    runs = [ilacsim.simulate(case(scenario, radio__air_shadowing_db=db)) for db in (5.5, 0)]
+    shadowed, plain = (run.toas.query("anchor.str.startswith('uav')") for run in runs)
+    assert ilacsim.validate(runs[0]).passed
     both = shadowed.merge(plain, on=["time_s", "user", "anchor"]).query("time_s == time_s.max()")
     # 150 places, of which neighbours share their shadows, give a deviation to about 7 %.
     assert (both["snr_db_x"] - both["snr_db_y"]).std() == pytest.approx(5.5, rel=0.2)

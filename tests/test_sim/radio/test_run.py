@@ -60,7 +60,7 @@ def test_batching_changes_nothing(monkeypatch):
     )
     whole = ilacsim.simulate(scenario)
     monkeypatch.setattr(network, "_BATCH_LINKS", 100)
-    pd.testing.assert_frame_equal(ilacsim.simulate(scenario).fixes, whole.fixes, atol=1e-4)
+    pd.testing.assert_frame_equal(ilacsim.simulate(scenario, whole.plan).fixes, whole.fixes, atol=1e-4)
 
 
 def test_position_error_grows_by_root_ten_for_each_10_db():

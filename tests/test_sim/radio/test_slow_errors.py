@@ -10,6 +10,8 @@ from ilacsim.sim.radio.channel import Channel
 from ilacsim.sim.state import Mobility
 from tests.support import ONE_UAV, case, event
 
+pytestmark = pytest.mark.usefixtures("without_forecasts")
+
 LINKS = streams.entity_keys(1, "link", map(str, range(20_000)))
 TIMES_S = np.array([0.0, 30.0, 1000.0])
 AFTER_30_S = np.exp(-((30 / 120) ** 2))

@@ -11,6 +11,8 @@ from ilacsim.sim.simulation import Simulation
 from tests.support import ONE_UAV, case, event, places
 from tests.terrain import local_raster, on, ridge
 
+pytestmark = pytest.mark.usefixtures("without_forecasts")
+
 TRACKED = {"positioning__track": True, "positioning__assumed_height_error_m": 0.5}
 
 

@@ -7,6 +7,8 @@ from ilacsim.sim.fleet.dispatch import FleetOperations
 from ilacsim.sim.fleet.posts import Pads, Relief, latest_starts_s
 from tests.support import ONE_UAV, VERDICTS, case, event, places, square
 
+pytestmark = pytest.mark.usefixtures("without_forecasts")
+
 SLOW_PAD = VERDICTS / "slow-pad.toml"
 
 

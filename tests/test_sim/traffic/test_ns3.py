@@ -8,6 +8,8 @@ from tests import ns3
 from tests.ns3 import at_a_loss
 from tests.support import case
 
+pytestmark = pytest.mark.usefixtures("without_forecasts")
+
 
 @pytest.mark.parametrize("row", ns3.ROWS, ids=lambda row: "-".join(map(str, row[:-1])))
 def test_the_scheduler_carries_what_ns3_does_and_theory_says_so(row):
