@@ -61,6 +61,20 @@ def plan(
     -------
     Plan
         The positions, what theory promises each user, and the requirements that are not met.
+
+    Notes
+    -----
+    Your method's columns are flown as they are, and a region that they miss is listed as unserved. With all anchors,
+    the matrix holds only the rates, and we add the UAVs that the accuracies need. A fleet that is too small keeps the
+    most useful of your columns. A replan calls the method twice: for every region, and for those that the UAVs in the
+    air leave open.
+
+    Positions that your method returns are the whole layout. We add none, and a fleet that is too small takes the first
+    ones. `candidate_m` ends in elevations, and so must positions that are returned for a matrix.
+
+    Your loss acts in both directions, and may be one number for all links. Its arguments end in elevations. It is asked
+    about every user and grid point, so write it with arrays. A loss that is random is refused, and so is any loss with
+    ``regions = "paper"``.
     """
     loaded = load_scenario(scenario, seed=seed)
     hooks = Hooks.of(method=method, extra_loss_db=extra_loss_db)
@@ -122,6 +136,18 @@ def simulate(
     -------
     Run
         The scenario, the plans and the tables.
+
+    Notes
+    -----
+    A given plan fixes only the hover positions. The scenario may have more users than the plan. A plan that names other
+    users, or the same users elsewhere, is refused unless it holds only ``format`` and ``uavs``.
+
+    The positions that your estimator and your fading get end in elevations. A fading returns one tap, or one for each
+    delay of ``radio.multipath``, and each gain holds for one occasion. Each call is about one anchor and all users at
+    one moment, which together with the run's seed also seed ``rng``. The same call may come twice and out of order, so
+    keep no state. For fades that last, compute them from the time and the positions.
+
+    ``ilacsim report`` and `export` work on a result that was made with your own functions.
     """
     hooks = Hooks.of(
         estimator=estimator, method=method, extra_loss_db=extra_loss_db, controller=controller, fading=fading
@@ -159,6 +185,58 @@ def validate(run: Run | PathText) -> Validation:
     -------
     Validation
         The checks, each user's verdict, and the answer in words.
+
+    Notes
+    -----
+    Shares get Clopper and Pearson's interval, and mean squares and Rayleigh gains a χ² interval. The means of air links
+    get Bernstein's interval, biases a Gaussian one, and ``opt_d`` a Wishart one. Samples count for less where the model
+    correlates them: in time for fading and lines of sight, and also across users for the anchors' errors.
+    ``detectable`` is worked out for the harder direction. For a check with too few samples, it only says how far the
+    run is from having enough. A kind of link with fewer samples than a tenth of the fixes need not have the power that
+    a green Theory asks for.
+
+    A check of each user or anchor is named ``NAME_per_user`` or ``NAME_per_anchor``. ``toa_variance`` and ``toa_bias``
+    are also tested for each kind of link, with ``_ground`` or ``_air`` appended. Where accuracies are predicted, the
+    checks against ψ/SNR and the CRLB are listed only if some link or fix meets their conditions.
+
+    These conditions apply to single checks.
+
+    - ``ground_outage`` tests each user's best ground link. The checks of air links compare with the mixture of LoS and
+      NLoS, and in the field with each place's own mean. The SNRs include those of anchors that were not heard.
+    - ``toa_bias`` expects the terrain's delay, or else 0, and the biases of fixes are set against the second-order
+      bias. The checks of ToAs leave out impaired links. The report's table of ToAs holds them all, and so shows the
+      bias that multipath causes.
+    - A second solution is plausible unless the ranges, the prior and the height limits together favour the truth by a
+      χ² of 70. Curvature makes the RMSE grow by about 7.5 times its square. The doubt about delays behind terrain
+      counts at the user, and wherever the fix may fall.
+    - ``opt_d`` and ``ellipsoid_coverage`` apply the rule of curvature along the ellipsoid's own axes. Two exact UAVs
+      make one axis millimetres thin, and the error cloud then bends out of it while the RMSE still holds.
+    - ``toa_multipath_*`` compares at the same fade, and ``first_path_*`` at the same mean SNR. The checks of
+      predictions count only users without a caveat, at the place that was planned for. With an assumed height there is
+      no vertical one.
+    - The checks of shared cells leave out the time in which a cell works off a backlog, or its backhaul is over 80 %
+      full. The loads have a further point of tolerance, and the noise rise a further 0.5 dB. ``connections`` is tested
+      only where the uplink is not full.
+    - ``message_delay`` compares each delay with the time that the message takes in a share of 1 − ρ of the cell, by
+      batch means. It applies only where nobody waits for a connection, and no higher priority sends messages in the
+      cell. With fading, it takes only messages that need under half a second.
+
+    Theory is also yellow if over one user in twenty is more than four of its errors away from the assumed height. Plan
+    is yellow in these cases:
+
+    - Someone is unserved, has two roots or a curved geometry, or loses the line of sight too often.
+    - Air links have no multipath while ground links do, or anchors will collide while the plan rests on the bound.
+    - The plan counts on a mast that is off the terrain, or the fleet cannot keep the plan up.
+    - In the field profile, cells that are not shared could not have carried their users on one channel.
+    - Nobody asked for anything.
+
+    The answer takes the worse colour of Plan and Service, and is at best yellow if a check failed.
+
+    A user also counts from when something goes wrong before their UAVs arrive. A verdict of ``missed`` allows for the
+    number of requirements that are judged. A deadline is judged on the messages that were sent, so a place with fewer
+    than about a hundred is ``too_short``. A return of the service for under 5 s does not end a gap in which a UAV, a
+    mast or a path is lacking. A gap from fading alone is judged only if it spans ten occasions, and one lost occasion
+    is never too long a gap.
     """
     return Validation(run if isinstance(run, Run) else Run(run))
 
@@ -214,6 +292,29 @@ def campaign(
     -------
     Campaign
         The statistics of each sweep point, with their intervals.
+
+    Notes
+    -----
+    Users who are not random are planned for once at each sweep point. On the command line, a swept value may itself be
+    a list, as in ``--sweep 'fleet.altitudes_m=[60],[60,120]'``. `until` takes at least ten runs, and `runs` is then the
+    most. Without a ``%``, its half-width is in the statistic's own unit.
+
+    Runs are summed in their order, so statistics.csv is the same whatever the workers did. That holds if the machines
+    compute alike and the planner's time limit was never reached, which the campaign reports. A folder refuses another
+    scenario, seed, sweep or version of ilacsim. A run that failed is tried again next time.
+
+    Each run gets a fresh copy of your own functions. Their module travels with them, but what it imports must be
+    installed on the workers. Before such a campaign resumes, it repeats one stored run of each point, and stops if the
+    result differs.
+
+    On a cluster, a scenario goes out and a few kilobytes come back. A worker with another version of ilacsim is named
+    and gets no runs. If the scheduler is lost, the same call resumes. Three things limit the scaling.
+
+    - One run uses one core, so workers beyond the number of runs times sweep points are idle. Give each worker one
+      thread.
+    - A worker imports for a few seconds, and compiles once. Runs of much less than a second are mostly overhead.
+    - All results pass through the process that you started. That matters only with `raw_fixes`, where each run's fixes
+      are held in memory and sent whole.
     """
     from ilacsim.analysis.campaign.runner import run_campaign
     from ilacsim.analysis.campaign.store import sweep_points

@@ -347,6 +347,21 @@ class Campaign(Displayed):
         The point, run and error of each run that failed.
     summary : dict
         The contents of summary.json.
+
+    Notes
+    -----
+    ``plot(name)`` draws ``error-cdf``, ``error-map``, and for each sweep ``bounds-N-KEY`` and ``sweep-N-KEY``.
+
+    The two availabilities cover the whole run, and not only the settled fixes. A ratio to the CRLB sets each fix
+    against its own bound, and leaves out the fixes whose geometry is not linear.
+
+    ``opt_d`` is the geometric mean over the fixes. ``measured_opt_d`` is the geometric mean, over users and runs, of
+    1/det of each user's own error matrix, less the bias that a finite sample gives it. It takes the masts' lasting
+    errors as they fell in each run, so it lies above ``opt_d`` where those errors dominate.
+
+    Intervals are formed on the log scale for an RMSE or an opt-D, and on the logit scale for a share. A share that no
+    run ever saw has the upper limit 1 − 0.025^(1/runs). Percentiles come from histograms whose bins are 0.6 % wide. A
+    percentile can be ``inf``, and one with less than one fix beyond it is left empty.
     """
 
     def __init__(self, folder: str | PathLike[str]) -> None:

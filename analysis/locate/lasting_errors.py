@@ -2,6 +2,10 @@
 
 An error that looks like a shift of the target leaves no residual. So what residuals show is evidence of more, and the
 module also estimates how much more.
+
+Where nothing lasts, a track's radius assumes nothing more. Where a target's residuals over its last 60 steps are larger
+or smaller than usual, so are the lasting errors that are assumed there. A log shows too little if it has no anchor to
+spare, or only one at a single spot.
 """
 
 import math

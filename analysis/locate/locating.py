@@ -245,6 +245,44 @@ def locate(
     ------
     InputError
         If a table or an argument cannot be used. The message gives the remedy.
+
+    Notes
+    -----
+    For anchors in degrees, ``z_m`` is above the WGS 84 ellipsoid, and the covariance's x, y and z are east, north and
+    up at the fix. Without ``z_m`` and without height limits, the problem is in two dimensions. An anchor's ``bias_m``
+    is taken off its ranges. Files are read as a scenario's tables are.
+
+    A difference is ``anchor`` minus ``reference``, and the reference may change from row to row. Differences that share
+    an anchor share half their variance. With `two_way`, a ``toa_*`` is the time of flight one way, and a track can use
+    one range at a time. An empty value is an anchor that was not heard.
+
+    An anchor that moves has its position in each row, as ``anchor_x_m``, ``anchor_y_m`` and ``anchor_z_m``, or in
+    degrees; and likewise ``reference_*``. The anchors' table is then not used for it. Where rows lack the position, it
+    is interpolated over up to five of its usual steps, and longer gaps are left out.
+
+    Time stamps in a file keep all their digits. In a data frame, give large ones as integers or text. A ``time_s`` that
+    jumps back while the epochs go on is taken to have rolled over, and the jump counts as one step. The output keeps
+    the log's own stamps, and a truth then needs ``epoch``.
+
+    The truth has a position, ``epoch`` or ``time_s``, and ``target`` if there are several. It is interpolated in time,
+    and a single row is a target that stands still. The result then has the ``true_*`` columns.
+
+    The noise is never taken to be less than the rounding of the stamps. A stated noise is widened where the residuals
+    show 1.3 to 10 times as much. With fewer than three degrees of freedom, an unstated noise cannot be told, and the
+    error columns stay empty. A note says which case applies, and another warns if most of the residuals last. A bias of
+    the anchors that cannot be told, as when all targets are in one spot, goes into the stated errors.
+
+    Where the noise is a good part of the anchors' span, one epoch also fits a target far away. If nine in ten of a
+    target's best fits, and at least 20, are near the anchors, the target is taken to stay there.
+
+    With `robust`, the loss's scale is 2.4 standard deviations, or 1 where the residuals have a long late tail. In a
+    ring or a chain of differences, each difference of a suspect epoch is first left out in turn, and up to two that
+    contradict the rest are dropped.
+
+    The result's ``rival_*`` columns hold the other root of an ambiguous fix. A track adds ``track_x_m``, ``track_y_m``,
+    ``track_z_m``, ``track_error_m`` and ``track_error_95_m``, and leaves the single fixes as they are. "smooth" fuses
+    the filter, mode by mode, with one that runs backward in time. Once a fix's error is 15 % of its distance from the
+    anchors, the track is no surer than its latest fixes, and from 50 % on it is left empty.
     """
     heights_m, box = _heights_m(z_min, z_max), _bounds(bounds)
     _check_errors(sigma_m, bias_m)

@@ -1,4 +1,11 @@
-"""Searches stop by counted work, so that a seed gives the same answer on a slow or a busy machine."""
+"""Searches stop by counted work, so that a seed gives the same answer on a slow or a busy machine.
+
+The number of cores does not matter either. The planner sorts the users by position and needs, so shuffling or renaming
+them changes no post, unless two users differ only in a world of `also_in`.
+
+`planner.time_limit_s` counts from when the regions are known, and includes any compiling in a first run. A plan that it
+aborts says `cut_short`. That plan is still completed and verified, which can take longer than the limit.
+"""
 
 import math
 import time

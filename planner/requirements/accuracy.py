@@ -2,6 +2,13 @@
 
 Estimates come from the CRLB, in which one more anchor is a rank-one update. The exact shortfall also counts a second
 root, the curvature and, in the field profile, the predicted errors of fading links.
+
+That is slow, so the CRLB ranks the options of a move, and up to three of them are checked in full. From 120 users on,
+the search starts with a spread sample of 60, and adds those whom its layouts miss.
+
+An accuracy is out of reach if a full fix of UAVs, placed greedily for that user alone, misses it. One that is within
+reach is given up once as many as twenty more UAVs in a row have won nobody, and a ring of anchors round the user does
+not help.
 """
 
 from collections.abc import Iterator

@@ -2,6 +2,9 @@
 
 The search plans for a lattice of points, as if they were users. A finished layout is then tried on other points, and
 those that it misses are planned for too. This is known as constraint generation.
+
+Holes in a file's polygons are served too. If the fleet is too small, each lattice point weighs as much as a user of the
+same `priority`.
 """
 
 import math

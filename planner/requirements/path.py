@@ -1,4 +1,10 @@
-"""Every UAV has a backhaul path to a gateway."""
+"""Every UAV has a backhaul path to a gateway.
+
+A planned link clears the ground by 1 m. A rate's region also holds the positions from which a UAV links a mast that
+gives the rate. Once relays have closed the gaps, the search takes UAVs away for as long as moving the others makes up
+for it. Where it costs no UAV, links are made shorter than the range by `fleet.separation_m`. For a fleet that is too
+small, the plan is only a heuristic.
+"""
 
 from functools import lru_cache
 

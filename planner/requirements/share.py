@@ -1,4 +1,18 @@
-"""With `planner.served_share`, one requirement stands for all the users of the lowest priority."""
+"""With `planner.served_share`, one requirement stands for all the users of the lowest priority.
+
+Each of those users counts with their chance, from `planner.evaluation.chances`. A rate must hold within the whole
+outage tolerance, and among mapped buildings also while the UAV drifts. The room in a cell allows for the users who come
+to it because their own link fails. The chance of an accuracy is the share of the prediction's places at which it is
+met. A user's planned rate is that of a median place.
+
+Short of the share, a UAV is flown only if it serves about one person in 500 more. People who move call for a new plan
+once the expected share falls half a point under the plan's. A run counts a place as served if it was measured to get
+all that it asked for, however narrowly.
+
+The plan also says what it takes to leave out a fifth as many people, by adding UAVs to its own. If nobody asks for a
+position, it adds UAVs until they locate a sample of 48 places. That leaves out the load of the position reports, so
+locating everyone can take more.
+"""
 
 import math
 from copy import copy

@@ -1,4 +1,13 @@
-"""The search has one loop: an objective chooses a move, the move changes the layout, and requirements score it."""
+"""The search has one loop: an objective chooses a move, the move changes the layout, and requirements score it.
+
+The moves are relocate, add, drop, ruin, extend and repair. For each, the requirements propose candidates and estimate
+how far each would fall short, and the cheapest is taken. Where no new UAV helps, as when cells interfere, a few are
+taken away and placed afresh. As a last resort, a ring of anchors is put round each user who cannot be located. A search
+that stands still must move a UAV even for the worse.
+
+A search stops after a number of moves without progress, or after a number of evaluations of a user's service, so a
+large plan makes fewer moves. `planner.effort` multiplies both numbers, and a replan gets 0.3 of it.
+"""
 
 import math
 from abc import ABC, abstractmethod

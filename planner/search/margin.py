@@ -1,4 +1,9 @@
-"""Among layouts of one size, this module looks for one that holds with something to spare. It never adds a UAV."""
+"""Among layouts of one size, this module looks for one that holds with something to spare. It never adds a UAV.
+
+With `ilp` and up to 200 regions, the cover is also solved again: first for rates that hold without a line of sight, and
+then for regions that are shrunk by multiples of the hover jitter. On terrain, a margin is probed up to the nearest
+shadow.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace

@@ -1,4 +1,22 @@
-"""A placement problem holds the candidates that can be used, and the requirements that can be met from them."""
+"""A placement problem holds the candidates that can be used, and the requirements that can be met from them.
+
+Each requirement says by how much a layout falls short of it, and proposes candidates that would help.
+
+- A rate, or an accuracy with one UAV in a fix, falls short by each region without a UAV. It proposes points where
+  regions overlap. A rate that a mast gives needs no region.
+- An accuracy with all anchors falls short by each user's variance over the one asked for. It proposes points anywhere,
+  ranked by the CRLB.
+- The backhaul path falls short by the gaps in the shortest tree to the gateways. It proposes points in range, and
+  chains of relays.
+- The spacing falls short by each pair of UAVs that is closer than `fleet.separation_m`.
+- The load falls short by how often each user is let down, and by how full their cell is. It proposes points that
+  relieve a full cell.
+- A service area falls short by the share that is unserved, and adds its missed points as users.
+
+Grid points in or behind a no-fly zone are no candidates. Nor are those too far for a battery to hover there for a
+minute, or for three with an autopilot's accelerations. Where no point meets all of a user's accuracies, those that can
+be met together are planned.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,21 @@
-"""A search starts at a cover of the regions, by the scenario's method or a user's own."""
+"""A search starts at a cover of the regions, by the scenario's method or a user's own.
+
+`ilp` removes forced columns and dominated rows and columns, and splits the rest into components. It then applies a
+greedy cover, a Lagrangian bound and a row-weighting local search, each of which stops after a number of matrix entries
+or when it stalls. HiGHS gets a number of branch-and-bound nodes that falls with the model's size, and is not tried on
+some hundreds of regions that no reduction splits.
+
+`df` keeps the best of `planner.restarts` runs, of which the later ones break ties at random. `spiral` takes the next
+open region counter-clockwise on the hull of the regions' centres. In it, it takes the point that hits most regions on
+the hull, and then most inner ones. `strip` runs up one strip and down the next, each one median region wide, and gives
+each open region its deepest point. Every method may choose any point of a region.
+
+`regions = "paper"` takes the circle of Proposition 5 and the ellipses of Propositions 2 and 4, from the three nearest
+masts. Both cones count, and an unbounded one is used as it is. An RMSE, or a geometry without a closed form, keeps its
+exact region.
+
+The UAVs that a user's own method chooses are a start that is never moved.
+"""
 
 from dataclasses import replace
 from typing import Any

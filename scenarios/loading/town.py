@@ -1,4 +1,21 @@
-"""This module puts the buildings on a scenario's ground, its masts on their roofs, and zones round the highest."""
+"""This module puts the buildings on a scenario's ground, its masts on their roofs, and zones round the highest.
+
+Footprints and rasters both become cells of 1 m, or coarser ones beyond 9 km². A cell is as high as the highest building
+that touches it. In a file with a column `building`, only the rows that have a value there, or a height, are buildings.
+A raster's cells may be at most 5 m wide, and no data or a height under 2 m is open ground.
+
+Routes and returns keep the clearance beside a building as well as above it. They add the height that a failsafe may
+lose in braking, which is 20 m for the default aircraft. A building becomes a zone if a route could cross it only above
+its highest altitude, unless a given UAV hovers there.
+
+The map replaces the lines of sight of `radio.environment`, and the radio passes over buildings as it does over hills.
+Nobody in a run knows a blocked link's scatter or lateness, and the scatter never makes it stronger than it would be in
+sight. A user indoors has the line of sight of the wall that faces the anchor, if that wall is within 25 m.
+
+`sim.positioning.shadow_matching` makes the fixes, at `positioning.assumed_height_m` and from the best eight anchors. It
+states the posterior's covariance as its error. It is told what shares of the people are indoors and on roofs, but not
+who is. Tracks follow those fixes, and take most of each error to last.
+"""
 
 from pathlib import Path
 

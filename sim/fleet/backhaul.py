@@ -1,4 +1,16 @@
-"""The backhaul of a run follows the cells that are sending, wherever they are."""
+"""The backhaul of a run follows the cells that are sending, wherever they are.
+
+The graph follows the UAVs without their jitter, and the base is a node only if it is a gateway. The line between two
+nodes is sampled every 2 m. A user stays with a cell that has no path only if no other is strong enough for their rate.
+The controller cannot plan for someone who appears or moves where they are cut off.
+
+Launches follow the chains from the gateways, beginning with the chain that serves the most users for each launch. A
+relief takes over at a place from which the post's links hold, if it finds one. After a loss, a spare takes the same
+post, and without a spare the others get a new plan.
+
+On a link with a capacity, a session counts with the faster of its two directions. Without `backhaul.range_m`, the
+capacity is that of each UAV's own link.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple

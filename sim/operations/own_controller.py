@@ -175,6 +175,23 @@ class Network:
         planner would get. A user who appears is missing until they have been noticed and heard.
     stations : pandas.DataFrame
         `x_m`, `y_m` and `z_m` of each station, and whether it `is_up`, as far as that has been noticed.
+
+    Notes
+    -----
+    Failures show after ``controller.detection_delay_s``. Your ``env`` holds your own events alone, so it tells nothing
+    of the future, and ``env.process`` starts further processes.
+
+    Orders go through our traffic control. A UAV flies at the fleet's speed, first level and then up or down. It goes
+    round zones and over terrain, and waits for others to pass. With ``fleet.acceleration_mps2``, it stops before each
+    new leg. It turns home at its battery's reserve, or earlier if it is in the way of another's return, and no relief
+    comes unless you send one. The Plan headline counts the orders that were refused.
+
+    A UAV serves and is an anchor from take-off to landing. Users take the best cell in each occasion, and the best
+    anchors every ten seconds. The checks use the bound of each moment's geometry. No plan predicts the accuracy of a
+    run in the field profile, so there Theory can fail but cannot hold.
+
+    The run's plan describes the orders of second 0, and service is judged from when those UAVs are due. The fleet is
+    not sized, and missions cannot be exported.
     """
 
     @property

@@ -1,5 +1,12 @@
 """The radio network turns occasions into batches, which hold measurements, fixes, rates, and why anyone went
 without.
+
+A good fix has the status `ok`, and lies within three times each RMSE that was asked for. Where an opt-D was asked for,
+the fix's bound must reach half of it, and the fix must lie within three times its own √CRLB on both axes. If that bound
+is over 64 times better than was asked, the limit is instead 1.5 times the √CRLB that the opt-D asked for would have.
+
+A cell that is crowded by the users of one that failed has that failure as its cause, and not `load`. An event's
+recovery ends once none of the users whom it hit lacks a UAV, a mast or a plan.
 """
 
 import math

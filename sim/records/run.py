@@ -139,6 +139,12 @@ class Run(Displayed):
         What happened when, and the corners of each UAV's path.
     sessions, messages, cells, backhaul : pandas.DataFrame or None
         The traffic and the load where cells are shared, and the uplinks where backhaul is not free.
+
+    Notes
+    -----
+    ``plot(name)`` draws ``map``, ``coverage``, ``errors``, ``users``, ``rates``, ``timeline``, ``loads``,
+    ``served_by_uavs`` or ``tracks``, and on terrain ``shadows``, ``routes`` or ``links``. ``figures()`` returns all
+    that have something to show. Neither changes matplotlib's backend or settings.
     """
 
     fixes = _table(recorder.FIXES)

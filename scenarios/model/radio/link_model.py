@@ -2,6 +2,18 @@
 here.
 
 Positions have shape (3, ...) and broadcast against each other, and against the users' `indoor` codes.
+
+The mean laws were once compared with measurements by AERPAW (North Carolina State University; one rural site at 3.3 to
+3.5 GHz, with its antennas' effects) and POWDER (University of Utah). After one offset for each site, these standard
+deviations were left:
+
+- AERPAW, an LTE mast to a UAV, 5 flights: 5.7 dB, and 5.5 dB above 20° of elevation.
+- AERPAW, several bandwidths, 5 flights: 6.2 dB, and 3.9 dB above 20°.
+- AERPAW's AFAR, a transmitter on the ground to a UAV, 14 flights: 10.0 dB, and 7.8 dB above 20°.
+- POWDER, 26,828 ground links: 8.1 dB against UMa, and 10.1 dB against RMa.
+
+What was left belongs to the place. It correlated 0.5, 0.2 and 0.1 over 10, 30 and 60 m of a UAV's path, and a hovering
+UAV saw only 0.65 dB of it.
 """
 
 from collections.abc import Iterator, Sequence

@@ -2,6 +2,12 @@
 
 A device spreads its power over the widest allocation in which it is still decoded. That always pays, as a rate grows in
 proportion to the width and only with the logarithm of the SNR.
+
+In the field profile, LTE's law gives at most 18 Mbit/s on 10 MHz, and reaches to a loss of 147 dB. NB-IoT's law reaches
+to 156 dB, on a single tone of 3.75 kHz. LTE's law would give one NB-IoT carrier 360 kbit/s.
+
+A user's own `power_w` and `bandwidth_hz` replace the radio's in each law. The `power_w` of a station or a UAV is that
+of what it sends, and so leaves the uplink alone.
 """
 
 import math

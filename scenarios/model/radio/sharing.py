@@ -1,5 +1,31 @@
 """This module holds the rules of backhaul and traffic, on which the planner and a run agree.
 Positions have shape (3, ...), and end in the elevation.
+
+A phone sends with its full power in an eighth of the channel, or in a quarter, a half or all of it if it needs more.
+NB-IoT's devices do the same on its 48 tones. The downlink's factor of 0.54 allows for control and reference signals,
+lost blocks and broadcasts. A cell of 1 W is not heard beyond a loss of 131.5 dB, or 134.5 dB with a phone's two
+antennas. `cell` has these laws.
+
+A cell hears the users of the other cells on its channel, at their mean gain and for as much of the time as they have
+just sent. A user whom another cell can hear lowers their power, to a mean SNR of 20 dB at their own cell. A user
+likewise hears the other cells on their channel: at a tenth of their power when they are idle, and at all of it when
+their downlink is full. A cell without users is silent. A user stays at their planned cell unless it has no path, or
+another gives a rate that it does not.
+
+Positioning takes time only if someone asks for a position. On NB-IoT it takes the NPRS subframes, which are 12.5 % of
+the time by default, because a device is half duplex. On LTE and NR it takes a measurement gap over all muting slots.
+
+Sessions start in their steady state, and message queues start empty. Messages wait while there is no cell or no path,
+and are lost only if their place leaves the scenario. Position reports are sent only while there is a link, and count as
+served unless they wait for a connection for more than the outage tolerance.
+
+A session that waits for a connection ends so much later. Between two sessions, a connection goes at once to a higher
+priority that waits. Whoever changes cell, or is busy when their link fails, needs a new connection. Then, or when a
+cell is relieved of some users, calls that have waited for longer than they would have lasted are given up. With a call
+of a minute each hour and a position every ten minutes, one UAV connects about 1,500 people.
+
+The parts of a place that is split share out its people, with at least one each. The place's events apply to all of its
+parts, and so do keys for its id in `[actual]` or `also_in`.
 """
 
 from collections.abc import Sequence

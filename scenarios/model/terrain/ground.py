@@ -1,4 +1,14 @@
-"""This module describes the ground beneath a scenario. Positions have shape (3, ...), and end in the elevation."""
+"""This module describes the ground beneath a scenario. Positions have shape (3, ...), and end in the elevation.
+
+A link's profile is sampled every half cell, and at least every 15 m. Its loss and its delay follow the user and the
+UAV, hover jitter included. A far mast also loses to the Earth's bulge. With the paper's ground law, a link takes the
+larger of that law's loss and P.526's for a smooth Earth; RMa and UMa hold that loss already. In those two, a link that
+the terrain blocks is NLoS, and takes the larger of its NLoS loss and its LoS loss with the diffraction.
+
+The estimator reads the map at the coarse prior, and then at its own fix until that settles. Its height limits and its
+assumed height follow the ground. The planner and the stored bound count the same variance for a blocked link as the
+estimator does. That variance is too small in a slot canyon, where most links bend by 45° or more.
+"""
 
 import math
 from pathlib import Path
