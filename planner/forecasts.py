@@ -110,7 +110,7 @@ def coverage_of(
     height_m, known = float(np.median(user_m[2])), scenario.ground.is_known(x_m, y_m)
     place_m = scenario.ground.lifted_m(np.array([x_m[known], y_m[known], np.full(known.sum(), height_m)]))
     maps = np.full((2, 2, rows, columns), np.nan)
-    for state, uav_m in ((WITHOUT, np.zeros((3, 0))), (WITH, scenario.ground.lifted_m(plan.uav_m))):
+    for state, uav_m in ((WITHOUT, np.zeros((3, 0))), (WITH, scenario.ground.lifted_m(plan.uav_m.T))):
         pieces = place_m.shape[1] * (len(scenario.stations) + uav_m.shape[1]) // _LINKS_PER_PIECE + 1
         found = [_values(situation, piece_m, uav_m) for piece_m in np.array_split(place_m, pieces, axis=1)]
         maps[:, state, known] = np.concatenate(found, axis=1)
@@ -123,7 +123,7 @@ def rates_on_flat_ground_bps(scenario: Scenario, plan: Plan, hooks: Hooks, grid:
     _, rows, columns = grid.error_m.shape
     x_m, y_m = _centres_m(grid.west_m, grid.north_m, grid.cell_m, rows, columns).reshape(2, -1)
     places = _at_points(situation, np.array([x_m, y_m, np.full(x_m.size, grid.height_m)]))
-    rates_bps = [choose_servers(places, uav_m).rate_bps for uav_m in (np.zeros((3, 0)), plan.uav_m)]
+    rates_bps = [choose_servers(places, uav_m).rate_bps for uav_m in (np.zeros((3, 0)), plan.uav_m.T)]
     return np.reshape(rates_bps, (2, rows, columns))
 
 
@@ -195,15 +195,14 @@ class _Forecast:
             yield self._node_ids[node], self._served(uplink != NO_PATH, miss, located[node])
 
 
-def risks_of(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> tuple[Risk, ...]:
+def risks_of(situation: Situation, plan: Plan) -> tuple[Risk, ...]:
     """Predict the users that a first plan serves: as planned, and then in each standard world, worst first.
 
     The windy world is left out, as only a flight shows what wind does.
     """
-    situation = Situation.at_start(as_believed(with_users_drawn(scenario)), hooks)
     if not np.isfinite(situation.needs).any():
         return ()
-    uav_m, in_use = situation.scenario.ground.lifted_m(plan.uav_m), nodes_in_use(plan)
+    uav_m, in_use = situation.scenario.ground.lifted_m(plan.uav_m.T), nodes_in_use(plan)
 
     def in_a_world(plausible: Plausible) -> tuple[float, dict[str, Any]]:
         there = WorldPair.of(situation.links, plausible.world).version_of(situation)
@@ -212,64 +211,60 @@ def risks_of(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> tuple[R
 
     worlds = [plausible for plausible in plausible_worlds(situation.scenario) if plausible.world.name != WIND]
     # Where there is no fix, the error is infinite.
-    with threadpool_limits(1, "blas"), np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         believed = _Forecast(situation, plan, uav_m)
         as_planned = Risk(world=AS_PLANNED, kind="as_planned", users_served=round(believed.served()))
-        others = list(map_in_order(in_a_world, worlds, in_turn=bool(hooks.in_use())))
+        others = list(map_in_order(in_a_world, worlds, in_turn=bool(situation.hooks.in_use())))
         for node, served in believed.served_without():
             if node in in_use:
                 others.append((served, {"world": loss_of(node), "kind": "loss", "node": node}))
     return as_planned, *(Risk(users_served=round(served), **keys) for served, keys in sorted(others, key=itemgetter(0)))
 
 
-def _with_all_anchors(scenario: Scenario, plan: Plan, hooks: Hooks, to_hold: UavsToHold) -> WithAllAnchors | None:
+def _with_all_anchors(situation: Situation, plan: Plan, to_hold: UavsToHold) -> WithAllAnchors | None:
     """Beside three masts a fix holds one UAV, however poorly they stand. Return what lifting that would give."""
     lacks_position = any(miss.requirement in REQUIREMENTS[ACCURACY] for miss in plan.unserved)
     if plan.anchors == "all" or plan.method == "custom" or not lacks_position:
         return None
-    scenario = as_believed(with_users_drawn(scenario))
+    scenario = situation.scenario
     planner = scenario.planner.model_copy(update={"anchors": "all", "regions": "exact", "method": "ilp"})
-    other = plan_without_costs(scenario.model_copy(update={"planner": planner}), hooks, (), to_hold)
+    other = plan_without_costs(scenario.model_copy(update={"planner": planner}), situation.hooks, (), to_hold)
     left_out, before = ({miss.user for miss in each.unserved} - scenario.test_places for each in (other, plan))
     if len(left_out) >= len(before):
         return None
-    served = {user.id for user in other.users} - left_out - scenario.test_places
+    served = set(situation.user_ids) - left_out - scenario.test_places
     people = [user.people for user in scenario.users if user.id in served]
     return WithAllAnchors(uavs=len(other.uavs), users_served=len(people), people_served=sum(people))
 
 
-def _with_positions(scenario: Scenario, plan: Plan, hooks: Hooks) -> ExpectedShare | None:
+def _with_positions(situation: Situation, plan: Plan) -> ExpectedShare | None:
     """Add UAVs to a plan for a share until they also locate a sample of its people. Their reports load no cell here."""
-    if plan.served_share is None or plan.shortfalls or plan.method in ("given", "custom"):
+    is_ours = plan.method not in ("given", "custom")
+    if plan.served_share is None or plan.shortfalls or not is_ours or situation.needs_accuracy.any():
         return None
-    situation = Situation.at_start(as_believed(with_users_drawn(scenario)), hooks)
-    if situation.needs_accuracy.any():
-        return None
-    needs, accuracy_m = np.full_like(situation.needs, np.nan), usual_accuracy_m(scenario.radio.environment)
-    needs[HORIZONTAL], order = accuracy_m, situation.canonical_order()
-    everyone = replace(situation, needs=needs, is_pooled=situation.people > 0).with_users(
-        order[situation.people[order] > 0]
-    )
-    everyone = replace(everyone, scenario=everyone.scenario.model_copy(update={"service_areas": ()}))
-    shares = (np.arange(_USERS_JUDGED) + 0.5) / _USERS_JUDGED
-    users, people = np.unique(
-        np.searchsorted(everyone.people.cumsum(), shares * everyone.people.sum()), return_counts=True
-    )
-    candidate_m = np.hstack([scenario.ground.lifted_m(plan.uav_m), candidate_positions_m(situation.scenario)])
-    problem = PlacementProblem.of(replace(everyone.with_users(users), people=1.0 * people), candidate_m)
+    scenario, everyone = situation.scenario.model_copy(update={"service_areas": ()}), situation.people > 0
+    needs = np.full_like(situation.needs, np.nan)
+    needs[HORIZONTAL] = accuracy_m = usual_accuracy_m(scenario.radio.environment)
+    asking = replace(situation, scenario=scenario, needs=needs, is_pooled=everyone).with_users(everyone)
+    middles = (np.arange(_USERS_JUDGED) + 0.5) / _USERS_JUDGED * asking.people.sum()
+    users, people = np.unique(np.searchsorted(asking.people.cumsum(), middles), return_counts=True)
+    candidate_m = np.hstack([scenario.ground.lifted_m(plan.uav_m.T), candidate_positions_m(situation.scenario)])
+    problem = PlacementProblem.of(replace(asking.with_users(users), people=1.0 * people), candidate_m)
     effort = Effort.starting_now(_EFFORT_OF_AN_ASIDE * scenario.planner.effort, scenario.planner.time_limit_s)
-    with threadpool_limits(1, "blas"):
-        uav_m = fewest_uavs(problem, problem.layout(range(len(plan.uavs))), effort).layout.uav_m
-        located = chances.accuracy_chance(judge_in_layout(everyone, everyone.strongest_anchors(uav_m), uav_m))
-    share = float(np.average(located, weights=everyone.people))
+    uav_m = fewest_uavs(problem, problem.layout(range(len(plan.uavs))), effort).layout.uav_m
+    located = chances.accuracy_chance(judge_in_layout(asking, asking.strongest_anchors(uav_m), uav_m))
+    share = float(np.average(located, weights=asking.people))
     return ExpectedShare(uavs=uav_m.shape[1], share=share, horizontal_rmse_m=accuracy_m)
 
 
 def with_forecasts(scenario: Scenario, plan: Plan, hooks: Hooks, to_hold: UavsToHold) -> Plan:
     """Return a first plan with its risks, and with what positions or all anchors would add."""
-    more = {
-        "with_positions": _with_positions(scenario, plan, hooks),
-        "risks": risks_of(scenario, plan, hooks),
-        "with_all_anchors": _with_all_anchors(scenario, plan, hooks, to_hold),
-    }
+    listed = Situation.at_start(as_believed(with_users_drawn(scenario)), hooks)
+    situation = listed.with_users(listed.canonical_order())  # Samples of the users are taken in this order.
+    with threadpool_limits(1, "blas"):
+        more = {
+            "with_positions": _with_positions(situation, plan),
+            "risks": risks_of(situation, plan),
+            "with_all_anchors": _with_all_anchors(situation, plan, to_hold),
+        }
     return plan.model_copy(update=more)

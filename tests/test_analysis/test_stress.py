@@ -16,6 +16,7 @@ from ilacsim.analysis.stress import runner
 from ilacsim.analysis.stress.cases import cases_of
 from ilacsim.analysis.stress.results import row_of
 from ilacsim.cli import app
+from ilacsim.planner.evaluation.situation import Situation
 from ilacsim.planner.forecasts import loss_of, risks_of
 from ilacsim.planner.plan import Risk
 from tests.support import CASES, MARKUP, ONE_UAV, TRIANGLE, case, run_command
@@ -146,7 +147,7 @@ def test_the_quick_form_expects_of_a_loss_what_it_does_of_a_town_without_that_ma
     plan = ilacsim.plan(town)
     expected = {risk.world: risk.users_served for risk in plan.risks}
     without = {
-        lost.name: risks_of(lost.flown, lost.plan)[0].users_served
+        lost.name: risks_of(Situation.at_start(lost.flown), lost.plan)[0].users_served
         for lost in cases_of(town, plan, ())
         if lost.name.startswith(loss_of("bs"))
     }

@@ -40,7 +40,7 @@ def outcome(plan, names):
     """Everything that a plan says, with each user under their first name."""
     users = {names[user.id]: user.model_dump(exclude={"id"}) for user in plan.users}
     misses = {(names[miss.user], miss.requirement): miss.reason for miss in plan.unserved}
-    return plan.uav_m.tolist(), plan.lower_bound, plan.served_by_uavs, plan.cells, misses, users
+    return plan.uav_m.tolist(), plan.lower_bound, plan.served_by_uavs, plan.cells, plan.risks, misses, users
 
 
 @pytest.mark.parametrize("seed", range(examples(2)))
@@ -57,6 +57,23 @@ def test_shuffling_and_renaming_the_users_changes_no_post(kind, seed):
     assert first.uavs and first.unserved
     first_names = {user["id"]: users[index]["id"] for user, index in zip(renamed, order, strict=True)}
     assert outcome(first, {user["id"]: user["id"] for user in users}) == outcome(second, first_names)
+
+
+@pytest.mark.parametrize("seed", range(examples(2)))
+def test_shuffling_a_crowd_changes_no_risk(seed):
+    """The accuracy of a crowd is forecast from a sample. Every other user here asks for one that nobody can have."""
+    rng = np.random.default_rng(seed)
+    users = places("u", rng.uniform([0, 0, 1.5], [600, 600, 1.5], (120, 3)), horizontal_rmse_m=100)
+    for user in users[::2]:
+        user["horizontal_rmse_m"] = 0.01
+    keys = {
+        "stations": places("bs", WIDE),
+        "planner": {"anchors": "all", "fixed_uavs": places("uav", [[300, 200, 100]])},
+    }
+    first, *others = (
+        ilacsim.plan(case(keys | {"users": [users[index] for index in rng.permutation(120)]})).risks for _ in range(4)
+    )
+    assert 40 < first[0].users_served < 80 and others == [first] * 3
 
 
 def test_reversing_forty_users_changes_no_post_among_many_equal_layouts():
