@@ -94,7 +94,7 @@ def plans() -> None:
     """Plan eight UAVs with the map and without it, and fly both among the buildings."""
     scenario = munich()
     for name, keys in (("with", {}), ("without", {"buildings": None})):
-        uav_m = ilacsim.plan(munich(**keys, **{"fleet.size": 8, "fleet.battery_wh": False})).uav_m.T
+        uav_m = ilacsim.plan(munich(**keys, **{"fleet.size": 8, "fleet.battery_wh": False})).uav_m
         run = ilacsim.simulate(scenario, uav_m)
         served = ((_errors_m(run) ** 2).groupby(run.fixes.user, observed=True).mean() < 20**2).sum()
         print(f"{name}: {ilacsim.evaluate(scenario, uav_m).met.sum()} points are promised 20 m, and {served} get it")

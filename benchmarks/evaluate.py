@@ -61,7 +61,7 @@ def _layouts_m(count: int, uavs: int) -> np.ndarray:
 
 def paper() -> None:
     """Time the paper's plan, and layouts at random over its square."""
-    _against_numpy("paper", ilacsim.plan("paper").uav_m.T[None], repeats=300)
+    _against_numpy("paper", ilacsim.plan("paper").uav_m[None], repeats=300)
     for uavs in (1, 4):
         _against_numpy("paper", _layouts_m(20_000, uavs))
     _against_numpy(CASES / "forty-users-1.toml", _layouts_m(2000, 12), repeats=1)

@@ -89,7 +89,7 @@ def area() -> None:
     square = {"polygon_m": [[0, 0], [1000, 0], [1000, 1000], [0, 1000]], "rate_bps": 2.4e6}
     plan = ilacsim.plan({"service_areas": [square]})
     anywhere = {"random_users": [{"count": 20_000, "x_m": [0, 1000], "y_m": [0, 1000], "rate_bps": 2.4e6}]}
-    print(f"{len(plan.uavs)} UAVs serve {ilacsim.evaluate(anywhere, plan.uav_m.T).met.mean():.2%}")
+    print(f"{len(plan.uavs)} UAVs serve {ilacsim.evaluate(anywhere, plan.uav_m).met.mean():.2%}")
 
 
 def terrain() -> None:

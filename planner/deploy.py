@@ -189,11 +189,11 @@ def placement_of(
     plan = _plan_at(situation.as_scenario(), position_m, where)
     flown = plan.model_copy(update={"uavs": plan.uavs[: int(min(fleet_size, len(plan.uavs)))]})
     with quietly():
-        check_separation(with_plan(scenario, flown, where), [uav.id for uav in flown.uavs], flown.uav_m, where)
+        check_separation(with_plan(scenario, flown, where), [uav.id for uav in flown.uavs], flown.uav_m.T, where)
     pairs = product(range(len(situation.user_ids)), range(len(REQUIREMENTS)))
     is_cut = len(flown.uavs) < len(plan.uavs)
     return Placement(
-        scenario.ground.lifted_m(flown.uav_m),
+        scenario.ground.lifted_m(flown.uav_m.T),
         uavs_needed=len(plan.uavs),
         out_of_reach={} if is_cut else dict.fromkeys(pairs, OutOfReach(UnservedCause.OWN_METHOD)),
         is_fleet_limited=is_cut,
@@ -461,7 +461,7 @@ def _bindings(situation: Situation, service: Service, uav_m: Floats) -> Iterator
 
 def _note_other_ground(scenario: Scenario, plan: Plan) -> None:
     planned_m = np.array([np.nan if uav.elevation_m is None else uav.elevation_m for uav in plan.uavs])
-    moved_m = np.abs(scenario.ground.lifted_m(plan.uav_m)[2] - planned_m)
+    moved_m = np.abs(scenario.ground.lifted_m(plan.uav_m.T)[2] - planned_m)
     if plan.users and scenario.has_terrain and np.isnan(planned_m).any():
         notes.warning("The plan was made for flat ground. Its heights are flown above the terrain.")
     elif (moved_m > 1).any():

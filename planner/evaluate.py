@@ -203,7 +203,7 @@ def evaluate(
     """
     loaded = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     situation = _situation_of(loaded, extra_loss_db)
-    given, uav_m = (uav_m.uavs, uav_m.uav_m.T) if isinstance(uav_m, Plan) else (loaded.planner.fixed_uavs or (), uav_m)
+    given, uav_m = (uav_m.uavs, uav_m.uav_m) if isinstance(uav_m, Plan) else (loaded.planner.fixed_uavs or (), uav_m)
     position_m = checked_array(uav_m, "uav_m", ("uavs", 3), ("layouts", "uavs", 3))
     if user_m is not None:
         point_m = _lifted_m(situation, checked_array(user_m, "user_m", ("users", 3)))

@@ -489,8 +489,8 @@ class Plan(_Record, Displayed):
 
     @property
     def uav_m(self) -> Floats:
-        """Return the hover positions in metres, shape (3, UAVs), with their heights above the ground."""
-        return positions_m(self.uavs)
+        """Return the hover positions in metres, shape (UAVs, 3): east, north and height above the ground."""
+        return positions_m(self.uavs).T
 
     @property
     def shortfalls(self) -> list[Unserved]:

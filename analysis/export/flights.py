@@ -98,7 +98,7 @@ def _stops(sortie: Sortie) -> Iterator[Stop]:
 
 def flights_of(scenario: Scenario, plan: Plan) -> list[Flight]:
     """Return every sortie that holds the plan for the scenario's duration, in order of take-off."""
-    post_at = dict(zip(map(tuple, scenario.ground.lifted_m(plan.uav_m).T.tolist()), plan.uavs, strict=True))
+    post_at = dict(zip(map(tuple, scenario.ground.lifted_m(plan.uav_m.T).T.tolist()), plan.uavs, strict=True))
     turns: Counter[str] = Counter()
     flights = []
     for sortie in sorties_of(scenario, plan):

@@ -105,7 +105,7 @@ def shadow_maps(scenario: Scenario, plan: Plan) -> Figure:
     wavelength_m = LinkModel(scenario.radio).wavelength_m
     figure, axes_pair = panels(2, height_in=map_height_in(corners_m, 4.2, 2, 5) + 0.7, sharey=True)
     least = np.where(ground.is_known(*np.meshgrid(x_m, y_m)), 10.0**_DARKEST_DB, np.nan)
-    layers = (("Stations alone", positions_m(in_use.stations)), ("With the UAVs", plan.uav_m))
+    layers = (("Stations alone", positions_m(in_use.stations)), ("With the UAVs", plan.uav_m.T))
     for axes, (title, anchor_m) in zip(axes_pair, layers, strict=True):
         for one_m in ground.lifted_m(anchor_m).T:
             least = np.minimum(least, ground.loss_map(one_m, x_m, y_m, USUAL_HEIGHT_M, wavelength_m))

@@ -262,7 +262,7 @@ def draw_uavs(axes: Any, plan: Plan, label: str = "UAV") -> None:
     if count := len(plan.uavs):
         size = 150 if count < 40 else 60 if count < 200 else 20
         axes.scatter(
-            *plan.uav_m[:2], marker="*", s=size, c=BLUE, ec="white", lw=0.5, zorder=5, label=label, gid=LANDMARK
+            *plan.uav_m.T[:2], marker="*", s=size, c=BLUE, ec="white", lw=0.5, zorder=5, label=label, gid=LANDMARK
         )
 
 

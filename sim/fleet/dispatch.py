@@ -132,7 +132,7 @@ class FleetOperations(Sorties):
 
     def adopt(self, plan: Plan, cause: str) -> None:
         """Take a plan's hover positions as the posts."""
-        self.set_posts(plan.uav_m, launch_priorities(plan), cause, link_keepers(self.scenario, plan))
+        self.set_posts(plan.uav_m.T, launch_priorities(plan), cause, link_keepers(self.scenario, plan))
 
     def set_posts(
         self, uav_m: Floats, importance: Floats, cause: str, keepers: Sequence[Callable[[Position], bool]] = ()
@@ -244,7 +244,7 @@ class FleetOperations(Sorties):
         when the slowest reliefs follow each other at the pace of the post that needs them most often.
         """
         known = {post.position: post for post in self.posts}
-        posts = [known.get(position) or self._new_post(position, "") for position in self._positions(plan.uav_m)]
+        posts = [known.get(position) or self._new_post(position, "") for position in self._positions(plan.uav_m.T)]
         rate_hz = np.array([1 / self._period_s(post) for post in posts])
         if rate_hz.sum() * self.pads.launch_s > self.pads.count or not all(post.is_in_reach for post in posts):
             return None
@@ -453,7 +453,7 @@ def sorties_of(scenario: Scenario, plan: Plan, with_reliefs: bool = True) -> lis
 
     The first UAVs have the plan's ids. With the reliefs, each sortie ends on the ground.
     """
-    check_separation(scenario, [uav.id for uav in plan.uavs], plan.uav_m)
+    check_separation(scenario, [uav.id for uav in plan.uavs], plan.uav_m.T)
     env = simpy.Environment()
     fleet = FleetOperations(env, plan.fixed_in(as_believed(scenario)), lambda *_: None, lambda: None)
     fleet.adopt(plan, "deploying")

@@ -278,7 +278,7 @@ class ReplanningController(ControlRoom):
         )
 
     def _posts_m(self) -> Floats:
-        return self.world.scenario.ground.lifted_m(self.world.plans[-1].uav_m)
+        return self.world.scenario.ground.lifted_m(self.world.plans[-1].uav_m.T)
 
     def _calls_for_a_plan(self, triggers: list[str], situation: Situation) -> bool:
         """Return whether to plan again.

@@ -167,3 +167,11 @@ def test_a_wrong_array_is_told_what_was_expected(wrong):
     if wrong is not None:
         with pytest.raises(ilacsim.InputError, match=r"(?s)^user_m: .*\(users, 3\)"):
             ilacsim.evaluate("paper", [[1, 2, 3]], wrong)
+
+
+def test_the_positions_of_three_uavs_pass_from_a_plan_as_they_are():
+    """With three UAVs, rows and columns have the same shape, so a mix-up would raise no error."""
+    uav_m = [[100, 200, 60], [300, 150, 80], [250, 400, 100]]
+    plan = ilacsim.plan(scenario := case(planner__fixed_uavs=places("uav", uav_m)))
+    assert plan.uav_m.tolist() == uav_m
+    assert ilacsim.evaluate(scenario, plan.uav_m).rate_bps == pytest.approx([user.rate_bps for user in plan.users])

@@ -131,7 +131,7 @@ def test_a_placement_is_flown_as_it_was_chosen(settings):
         return columns
 
     plan = ilacsim.plan(case(**settings), method=method)
-    assert (plan.method, plan.uav_m.T.tolist()[: len(chosen_m)]) == ("custom", chosen_m)
+    assert (plan.method, plan.uav_m.tolist()[: len(chosen_m)]) == ("custom", chosen_m)
     assert plan.gap == len(plan.uavs) - ilacsim.plan(case(**settings)).lower_bound > 0
 
 

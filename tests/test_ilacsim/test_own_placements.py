@@ -20,7 +20,7 @@ def test_positions_are_flown_as_evaluated_with_the_given_uavs_ids_and_powers():
     scenario = square(USERS, duration_s=30, planner__fixed_uavs=given)
     plan = ilacsim.simulate(scenario, np.array(UAV_M)).plan
     assert [(uav.id, uav.power_w) for uav in plan.uavs] == [("kite", 0.5), ("uav1", None)]
-    assert plan.uav_m.T.tolist() == UAV_M
+    assert plan.uav_m.tolist() == UAV_M
     assert plan.users_frame["opt_d"].to_numpy() == pytest.approx(ilacsim.evaluate(scenario, UAV_M).opt_d)
 
 
@@ -45,7 +45,7 @@ def test_positions_that_cannot_be_flown_are_refused(uav_m, message):
 @pytest.mark.parametrize("method", [lambda s: UAV_M[:1], lambda scenario, n=1: UAV_M[:n], lambda *_: UAV_M[:1]])
 def test_a_method_may_return_positions(method, tmp_path):
     plan = ilacsim.plan(square(USERS), method=method, out=tmp_path)
-    assert plan.uav_m.T.tolist() == UAV_M[:1] and plan.method == "custom"
+    assert plan.uav_m.tolist() == UAV_M[:1] and plan.method == "custom"
     assert [(miss.user, miss.cause) for miss in plan.unserved] == [("u2", "own_method")]
 
 
@@ -53,12 +53,12 @@ def test_on_terrain_candidates_have_elevations_and_a_scenario_heights():
     scenario = case("valley", **{"profile": "paper", "backhaul": {}, "users__rate_bps": 17e6, "planner__grid_m": 200})
     first = ilacsim.plan(scenario, method=lambda matrix, candidate_m: candidate_m[[len(candidate_m) // 2]])
     assert first.uavs[0].z_m in scenario.fleet.altitudes_m
-    assert ilacsim.plan(scenario, method=lambda scenario: first.uav_m.T).uavs == first.uavs
+    assert ilacsim.plan(scenario, method=lambda scenario: first.uav_m).uavs == first.uavs
 
 
 def test_a_small_fleet_takes_a_methods_first_positions():
     plan = ilacsim.plan(square(USERS, fleet__size=1), method=overhead)
-    assert plan.uav_m.T.tolist() == [[250, 140, 100]] and plan.uavs_needed == 2 and plan.fleet_too_small
+    assert plan.uav_m.tolist() == [[250, 140, 100]] and plan.uavs_needed == 2 and plan.fleet_too_small
 
 
 def test_a_method_replans_for_what_is_known_and_sees_no_future():
@@ -72,7 +72,7 @@ def test_a_method_replans_for_what_is_known_and_sees_no_future():
     run = ilacsim.simulate(square(USERS, duration_s=90, events=events, actual={"users.z_m": 12}), method=method)
     assert [(len(each.users), len(each.stations)) for each in (seen[0], seen[-1])] == [(1, 3), (2, 2)]
     assert not any(each.events or each.actual for each in seen)
-    assert pytest.approx(np.array(overhead(seen[-1]))) == run.plans[-1].uav_m.T
+    assert pytest.approx(np.array(overhead(seen[-1]))) == run.plans[-1].uav_m
 
 
 def value(campaign, statistic):

@@ -164,15 +164,15 @@ def test_a_small_fleet_serves_the_most_by_priority(priority, left_out, anchors):
 
 def test_no_uav_hovers_in_a_zone():
     zone = [[200, 120], [320, 120], [320, 220], [200, 220]]
-    assert shapely.contains_xy(shapely.Polygon(zone), *ilacsim.plan(case()).uav_m[:2]).any()
+    assert shapely.contains_xy(shapely.Polygon(zone), *ilacsim.plan(case()).uav_m.T[:2]).any()
     assert not shapely.contains_xy(
-        shapely.Polygon(zone), *ilacsim.plan(case(no_fly=[{"polygon_m": zone}])).uav_m[:2]
+        shapely.Polygon(zone), *ilacsim.plan(case(no_fly=[{"polygon_m": zone}])).uav_m.T[:2]
     ).any()
 
 
 def test_margin_puts_a_lone_uav_midway():
     plan = ilacsim.plan(square(places("u", [[200, 200, 1.5], [300, 200, 1.5]], rate_bps=2.9e6)))
-    assert (plan.uav_m[:, 0].tolist(), plan.uavs[0].binding.requirement) == ([250, 200, 100], "rate_bps")
+    assert (plan.uav_m[0].tolist(), plan.uavs[0].binding.requirement) == ([250, 200, 100], "rate_bps")
 
 
 def test_a_problem_too_large_to_hold_is_still_covered(monkeypatch):

@@ -22,7 +22,7 @@ def connected_plan(scenario, reference=None, **hooks):
     graph = planned_graph(scenario, plan, reference)
     assert with_a_path(graph) >= {uav.id for uav in plan.uavs} | {user.server for user in plan.users} - {None}
     assert all(graph.has_edge(uav.id, uav.uplink) for uav in plan.uavs)
-    assert pdist(scenario.ground.lifted_m(plan.uav_m).T).min(initial=np.inf) >= scenario.fleet.separation_m
+    assert pdist(scenario.ground.lifted_m(plan.uav_m.T).T).min(initial=np.inf) >= scenario.fleet.separation_m
     return plan
 
 
@@ -164,7 +164,7 @@ def test_a_given_uav_without_a_path_serves_nobody():
 def test_posts_keep_the_separation():
     scenario = case(CASES / "forty-users-1.toml", **QUICK, fleet__separation_m=60)
     plan = ilacsim.plan(scenario)
-    assert pdist(plan.uav_m.T).min() >= scenario.fleet.separation_m and not plan.unserved
+    assert pdist(plan.uav_m).min() >= scenario.fleet.separation_m and not plan.unserved
 
 
 def test_given_posts_that_are_too_close_are_refused():

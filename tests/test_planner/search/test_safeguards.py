@@ -43,7 +43,7 @@ def test_covering_everyone_twice_takes_about_the_fewest_uavs():
     twice = LinearConstraint(1.0 * regions, lb=2)
     optimum = milp(np.ones(len(copies)), constraints=twice, integrality=1, bounds=Bounds(0, copies)).fun
     plan = ilacsim.plan(scenario)
-    rates_bps = Situation.of(scenario).rates_bps(plan.uav_m)
+    rates_bps = Situation.of(scenario).rates_bps(plan.uav_m.T)
     assert ((rates_bps >= 2.3e6).sum(axis=0) >= 2).all()
     assert optimum <= len(plan.uavs) <= optimum + 2
     assert plan.uavs_unguarded + plan.safeguards[0].more_uavs == len(plan.uavs)

@@ -23,7 +23,7 @@ def coast(name, **keys):
 def test_everyone_is_planned_for_from_the_known_ground(name, users, tmp_path):
     scenario = coast(name)
     plan = ilacsim.plan(scenario, out=tmp_path)
-    assert (len(plan.users), plan.unserved) == (users, ()) and scenario.ground.is_known(*plan.uav_m[:2]).all()
+    assert (len(plan.users), plan.unserved) == (users, ()) and scenario.ground.is_known(*plan.uav_m.T[:2]).all()
     assert "No UAV hovers or flies there" in (tmp_path / "plan.html").read_text(encoding="utf-8")
     assert ilacsim.load_scenario(tmp_path / "scenario.toml").area == pinned(scenario).area
     with pytest.raises(ilacsim.InputError, match="a part of the hover area"):
