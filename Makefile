@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # mypy and the import linter see the package as it is installed, in this tree of links.
 LINKS := build/lint
-IN_PARALLEL := -n auto --maxprocesses 4 --dist loadfile
+IN_PARALLEL := -n auto --maxprocesses 4 --dist worksteal
 
 # Most installed modules are never imported, so each is compiled on its first use, and kept for the next process.
 export PIP_COMPILE := 0
