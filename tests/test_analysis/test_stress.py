@@ -62,6 +62,7 @@ def test_the_sentence_names_the_worst_world_and_names_stay_text(stress):
     assert "<script>window.hit" not in (stress.folder / "report.html").read_text()
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_it_resumes_with_what_is_missing_or_damaged(stress, tmp_path):
     resumed = _again(stress, tmp_path, workers=1)
     pd.testing.assert_frame_equal(resumed.table, stress.table)
@@ -69,6 +70,7 @@ def test_it_resumes_with_what_is_missing_or_damaged(stress, tmp_path):
     assert (tmp_path / kept).stat().st_mtime_ns == (stress.folder / kept).stat().st_mtime_ns
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_every_world_has_the_same_seeds_and_a_row_is_their_mean_with_its_interval(monkeypatch, tmp_path):
     served, seeds = [2, 12, 7, 9], []
 
@@ -99,6 +101,7 @@ def test_flights_that_agree_leave_at_least_the_doubt_of_counting(stress):
     assert (row.users_served_low / 20, row.users_served_high / 20) == pytest.approx(expected, abs=0.002)
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_it_counts_as_served_whom_a_run_does_and_says_when_it_cannot_tell(tmp_path):
     short = case(duration_s=50)
     found = ilacsim.stress(short, out=tmp_path, runs=1, workers=1)
@@ -107,6 +110,7 @@ def test_it_counts_as_served_whom_a_run_does_and_says_when_it_cannot_tell(tmp_pa
     assert service["too_short"] > 6 and "too short" in found.sentence
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_it_runs_on_dask(stress, tmp_path):
     distributed = pytest.importorskip("distributed")
     options = {"n_workers": 1, "threads_per_worker": 1, "processes": False, "dashboard_address": None}
@@ -155,6 +159,7 @@ def test_the_quick_form_expects_of_a_loss_what_it_does_of_a_town_without_that_ma
     assert {name: expected[name] for name in without} == pytest.approx(without, abs=1)
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_a_given_plans_own_promises_stand_beside_the_new_ones(tmp_path):
     """Clocks that are 10 ns off add 3 m to each range, which the plan knew nothing of."""
     plan = ilacsim.plan(case())
@@ -183,6 +188,7 @@ def test_the_report_command_redraws_the_page(stress, tmp_path):
         assert (tmp_path / name).read_bytes() == (stress.folder / name).read_bytes()
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_a_world_in_which_a_uav_is_lost_comes_first_however_many_it_serves(tmp_path):
     """The masts serve this user's data, so a ridge in the UAV's way costs nobody, and a mute phone everybody."""
     keys = {"origin": ORIGIN, "fleet.base_m": [0, 200], "planner.fixed_uavs": ONE_UAV, "duration_s": 400}

@@ -71,6 +71,7 @@ def test_an_estimator_gets_the_same_draws_and_cannot_change_the_record(triangle_
         pd.testing.assert_frame_equal(getattr(run, table), getattr(triangle_run, table))
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_two_metres_of_height_fail_the_bias_check_and_the_folder_owns_up(tmp_path, caplog):
     run = ilacsim.simulate(TRIANGLE, estimator=too_high, out=tmp_path)
     validation = ilacsim.validate(tmp_path)
@@ -180,6 +181,7 @@ def hooked_campaign(out, runs=4, estimator=too_high, **options):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("without_pictures")
 def test_campaigns_take_the_hooks_here_on_workers_and_on_dask(tmp_path):
     here = hooked_campaign(tmp_path / "here", workers=1)
     value = here.statistics.set_index("statistic")["value"]
@@ -192,7 +194,7 @@ def test_campaigns_take_the_hooks_here_on_workers_and_on_dask(tmp_path):
     pd.testing.assert_frame_equal(there.statistics, here.statistics)
 
 
-@pytest.mark.long
+@pytest.mark.usefixtures("without_pictures")
 def test_a_campaign_never_mixes_two_versions_of_a_hook(tmp_path):
     def shifted(by_m):
         return lambda given: our_estimator(given).position_m + by_m
@@ -204,6 +206,7 @@ def test_a_campaign_never_mixes_two_versions_of_a_hook(tmp_path):
             hooked_campaign(tmp_path, 3, other, workers=1)
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_a_faulty_hook_in_a_campaign(tmp_path):
     lock = threading.Lock()
     with pytest.raises(ilacsim.InputError, match=r"estimator=.*cannot be sent to a worker"):

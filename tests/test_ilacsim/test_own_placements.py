@@ -43,6 +43,7 @@ def test_positions_that_cannot_be_flown_are_refused(uav_m, message):
 
 
 @pytest.mark.parametrize("method", [lambda s: UAV_M[:1], lambda scenario, n=1: UAV_M[:n], lambda *_: UAV_M[:1]])
+@pytest.mark.usefixtures("without_pictures")
 def test_a_method_may_return_positions(method, tmp_path):
     plan = ilacsim.plan(square(USERS), method=method, out=tmp_path)
     assert plan.uav_m.tolist() == UAV_M[:1] and plan.method == "custom"
@@ -97,7 +98,7 @@ def test_a_campaign_compares_methods_and_estimators_on_the_same_draws(tmp_path):
         ilacsim.campaign(scenario, 2, sweeps=sweeps, out=tmp_path, workers=1)
 
 
-@pytest.mark.long
+@pytest.mark.usefixtures("without_pictures")
 def test_a_campaign_flies_given_positions_under_each_controller(tmp_path):
     def one_more(env, network):
         yield network.fly("uav3", (200, 200, 100))

@@ -53,6 +53,7 @@ def misses_by_direct_evaluation(scenario, plan):
         for row in csv.DictReader((CASES / "optima.csv").read_text().splitlines())
     ],
 )
+@pytest.mark.usefixtures("without_forecasts")
 def test_proven_optima_and_plain_greedy(row):
     scenario = case(CASES / f"{row['scenario']}.toml", fleet__altitudes_m=list(map(int, row["altitudes_m"].split())))
     plan = ilacsim.plan(scenario)
@@ -74,6 +75,7 @@ def test_proven_optima_and_plain_greedy(row):
     st.sampled_from(["exact", "paper"]),
     st.sampled_from([3, 3, 3, 5]),
 )
+@pytest.mark.usefixtures("without_forecasts")
 def test_every_plan_is_valid_or_names_its_misses(seed, method, regions, stations):
     rng = np.random.default_rng(seed)
     users = places("u", rng.uniform(0, [600, 600, 25], (8, 3)))
@@ -120,6 +122,7 @@ def test_a_miss_at_the_edge_of_a_paper_region_is_reported():
     assert "opt-D1 overstates" in plan.unserved[0].reason
 
 
+@pytest.mark.usefixtures("without_forecasts")
 def test_all_anchors_need_far_fewer_uavs_and_the_simulation_confirms_it():
     total = 0
     for path in FORTY:

@@ -13,6 +13,8 @@ from ilacsim.planner.search.candidates import candidate_positions_m
 from tests.support import CASES, backhaul_graph, case, places, planned_graph, with_a_path
 from tests.terrain import Reference, local_raster, on, ridge
 
+pytestmark = pytest.mark.usefixtures("without_forecasts")
+
 SCATTERED = CASES / "scattered-1.toml"
 QUICK = {"planner__effort": 0.2}
 

@@ -9,6 +9,8 @@ import pytest
 import ilacsim
 from tests.support import CASES, WIDE, case, examples, places
 
+pytestmark = pytest.mark.usefixtures("without_forecasts")
+
 FAULTS = CASES / "faults" / "answers"
 SHARED = {"technology": "lte", "shared": True, "channels": 2, "session_s": 60, "idle_s": 300}
 KINDS = {

@@ -76,6 +76,7 @@ def test_nobody_is_located_unless_someone_asks(night):
     assert located.rates.equals(run.rates)
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_a_sweep_says_what_to_bring_and_who_is_served(tmp_path):
     scenario = case(CAMPS, stations=[], duration_s=1500, fleet__battery_wh=False)
     scenario = case(scenario, users__west__x_m=-5000, users__west__priority=2)

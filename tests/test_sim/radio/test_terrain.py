@@ -13,6 +13,8 @@ from ilacsim.sim.radio import measuring
 from tests.support import CASES, ONE_UAV, WIDE, case, contents, event, places
 from tests.terrain import Reference, local_raster, on, ridge, rough
 
+pytestmark = pytest.mark.usefixtures("without_forecasts")
+
 FOUR_UAVS = places("uav", [[150, 60, 100], [420, 90, 120], [330, 330, 60], [200, 250, 120]])
 
 
@@ -189,6 +191,7 @@ def test_a_folder_stands_alone(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("without_pictures")
 def test_a_campaign_ships_the_ground_and_knows_it_by_content(tmp_path):
     path = local_raster(tmp_path / "t.tif", rough(3, 60))
     scenario = case(**on(path), duration_s=90, planner__fixed_uavs=ONE_UAV)
