@@ -13,6 +13,7 @@ from ilacsim.scenarios.model.terrain.surface import ground_m, ground_slope
 from ilacsim.sim.positioning.kernel.values import (
     NO_MATRIX,
     NO_VECTOR,
+    RUNAWAY_SPANS,
     SOFT_L1,
     SQUARES,
     Fit,
@@ -22,6 +23,9 @@ from ilacsim.sim.positioning.kernel.values import (
     dot,
     moved,
     plus_outer,
+    put,
+    scaled,
+    vector,
 )
 
 NO_ROOTS, COMPLEX_ROOTS, REAL_ROOTS = range(3)
@@ -33,9 +37,8 @@ UNKNOWNS = 4
 def _fill_equations(links: Records, known_height: bool, height_m: float, equations: Floats) -> None:
     """Fill in the weighted normal equations, shape (unknowns, unknowns + 1)."""
     equations[:] = 0.0
-    for index in range(len(links)):
-        link = links[index]
-        x, y, z = link["x"], link["y"], link["z"]
+    for link in links:
+        x, y, z = vector(link["anchor_m"])
         difference_m = link["difference_m"]
         right_side = (x * x + y * y + z * z - difference_m * difference_m) / 2
         if known_height:
@@ -140,21 +143,12 @@ UNCONSTRAINED = SoftConstraint(NO_VECTOR, True, 0.0, 0.0)
 def _linearise(links: Records, position: Vector) -> tuple[float, float]:
     """Set each link's direction and excess range; return the distances to the nearest and farthest anchor."""
     nearest_m, farthest_m = math.inf, 0.0
-    for index in range(len(links)):
-        link = links[index]
-        x = position.x - link["x"]
-        y = position.y - link["y"]
-        z = position.z - link["z"]
-        length_m = math.sqrt(x * x + y * y + z * z)
-        per_m = 1 / (length_m + 1e-30)  # At an anchor its direction is zero, not NaN.
-        link["unit_x"] = x * per_m
-        link["unit_y"] = y * per_m
-        link["unit_z"] = z * per_m
+    for link in links:
+        away = moved(position, vector(link["anchor_m"]), -1.0)
+        length_m = math.sqrt(dot(away, away))
+        put(link["unit"], scaled(away, 1 / (length_m + 1e-30)))  # At an anchor its direction is zero, not NaN.
         link["excess_m"] = link["difference_m"] - length_m
-        if length_m > farthest_m:
-            farthest_m = length_m
-        if length_m < nearest_m:
-            nearest_m = length_m
+        nearest_m, farthest_m = min(nearest_m, length_m), max(farthest_m, length_m)
     return nearest_m, farthest_m
 
 
@@ -166,13 +160,11 @@ def _scale2(problem: Problem, residual_m: float) -> float:
 @compiled_step
 def _centre(links: Records, problem: Problem, offset_m: float, loss: int) -> tuple[float, Vector]:
     """Set the robust weights; return the common offset and the mean direction under them."""
-    total = x = y = z = 0.0
     if problem.options.two_way:
         offset_m = -problem.reference_range_m
     for _ in range(1 if loss == SQUARES else 3):
-        total = x = y = z = excess_m = 0.0
-        for index in range(len(links)):
-            link = links[index]
+        total, excess_m, summed = 0.0, 0.0, NO_VECTOR
+        for link in links:
             weight = link["weight"]
             if loss != SQUARES:
                 residual_m = link["excess_m"] - offset_m
@@ -181,13 +173,11 @@ def _centre(links: Records, problem: Problem, offset_m: float, loss: int) -> tup
             link["robust_weight"] = weight
             total += weight
             excess_m += weight * link["excess_m"]
-            x += weight * link["unit_x"]
-            y += weight * link["unit_y"]
-            z += weight * link["unit_z"]
+            summed = moved(summed, vector(link["unit"]), weight)
         if problem.options.two_way:
             return offset_m, NO_VECTOR
         offset_m = excess_m / total
-    return offset_m, Vector(x / total, y / total, z / total)
+    return offset_m, Vector(summed.x / total, summed.y / total, summed.z / total)
 
 
 @compiled_step
@@ -195,8 +185,7 @@ def _fit_of_the_ranges(links: Records, problem: Problem, position: Vector, guess
     nearest_m, farthest_m = _linearise(links, position)
     offset_m, mean = _centre(links, problem, guessed_offset_m, loss)
     cost, gradient, normal, inliers = 0.0, NO_VECTOR, NO_MATRIX, 0
-    for index in range(len(links)):
-        link = links[index]
+    for link in links:
         residual_m = link["excess_m"] - offset_m
         square = link["weight"] * residual_m * residual_m
         inliers += square < _INLIER_SIGMAS**2
@@ -205,10 +194,9 @@ def _fit_of_the_ranges(links: Records, problem: Problem, position: Vector, guess
             growth = 1 + square / scale2
             square = scale2 * (2 * math.sqrt(growth) - 2 if loss == SOFT_L1 else math.log(growth))
         cost += square
-        weight = link["robust_weight"]
-        centred = Vector(link["unit_x"] - mean.x, link["unit_y"] - mean.y, link["unit_z"] - mean.z)
-        gradient = moved(gradient, Vector(weight * centred.x, weight * centred.y, weight * centred.z), residual_m)
-        normal = plus_outer(normal, centred, weight)
+        centred = moved(vector(link["unit"]), mean, -1.0)
+        gradient = moved(gradient, scaled(centred, link["robust_weight"]), residual_m)
+        normal = plus_outer(normal, centred, link["robust_weight"])
     return Fit(position, offset_m, cost, gradient, normal, nearest_m, farthest_m, inliers)
 
 
@@ -235,9 +223,8 @@ def _with_assumptions(fit: Fit, problem: Problem) -> Fit:
     options = problem.options
     east_m, north_m, height_m = east_north_height_m(fit.position, problem)
     east_slope, north_slope = ground_slope(options.surface, east_m, north_m)
-    fit = _with_measurement(
-        fit, Vector(-east_slope, -north_slope, 1.0), options.assumed_m - height_m, options.assumed_weight
-    )
+    upward = Vector(-east_slope, -north_slope, 1.0)
+    fit = _with_measurement(fit, upward, options.assumed_m - height_m, options.assumed_weight)
     if problem.centroid_weight:
         to_centroid = moved(problem.centroid, fit.position, -1.0)
         fit = _with_measurement(fit, Vector(1.0, 0.0, 0.0), to_centroid.x, problem.centroid_weight)
@@ -291,11 +278,7 @@ def _damped_step(fit: Fit, damping: float, lowest_m: float, highest_m: float) ->
     pivot_z = normal.zz + ridge - zx * normal.xz - zy * zy * pivot_y
     reduced_y = gradient.y - yx * gradient.x
     reduced_z = gradient.z - (zx * gradient.x + zy * reduced_y)
-    z = reduced_z / pivot_z
-    if fit.position.z + z < lowest_m:
-        z = lowest_m - fit.position.z
-    if fit.position.z + z > highest_m:
-        z = highest_m - fit.position.z
+    z = min(max(reduced_z / pivot_z, lowest_m - fit.position.z), highest_m - fit.position.z)
     y = reduced_y / pivot_y - zy * z
     x = gradient.x / pivot_x - yx * y - zx * z
     promised = gradient.x * gradient.x / pivot_x + reduced_y * reduced_y / pivot_y + reduced_z * z
@@ -305,15 +288,13 @@ def _damped_step(fit: Fit, damping: float, lowest_m: float, highest_m: float) ->
 @compiled_step
 def _within_heights(position: Vector, problem: Problem) -> tuple[Vector, float, float]:
     """Return the position held to the enforced heights, and the least and most z that they allow there."""
-    east_m = position.x + problem.reference.x
-    north_m = position.y + problem.reference.y
+    east_m, north_m, _ = moved(position, problem.reference, 1.0)
     level_m = -problem.reference.z - problem.options.earth_bend_per_m * (east_m * east_m + north_m * north_m)
     if problem.bounded or problem.known_height:
         level_m += ground_m(problem.options.surface, east_m, north_m)
     lowest_m = level_m + problem.floor_m
     highest_m = level_m + problem.ceiling_m
-    z = lowest_m if position.z < lowest_m else highest_m if position.z > highest_m else position.z
-    return Vector(position.x, position.y, z), lowest_m, highest_m
+    return Vector(position.x, position.y, min(max(position.z, lowest_m), highest_m)), lowest_m, highest_m
 
 
 @compiled_step
@@ -358,6 +339,6 @@ def refine(links: Records, problem: Problem, start: Fit, loss: int, constraint: 
         position = moved(trial.position, step, share)
         if arrived:
             return _with_position(best, position), True
-        if best.nearest_m > problem.runaway_m:
+        if best.nearest_m > RUNAWAY_SPANS * problem.span_m:
             break
     return best, False

@@ -39,6 +39,9 @@ from ilacsim.sim.positioning.kernel.values import (
     dot,
     moved,
     plus_outer,
+    scaled,
+    times,
+    vector,
 )
 
 IMPLAUSIBLE_COST = 40.0
@@ -59,17 +62,15 @@ class Root(NamedTuple):
 def _bend_information(links: Records, farthest_m: float, pivot_x: float, yx: float, pivot_y: float) -> float:
     """Return what the ranges' curvature tells of the height, which has no first-order effect in the anchors' plane."""
     total = mean = 0.0
-    for index in range(len(links)):
-        link = links[index]
+    for link in links:
         total += link["robust_weight"]
         mean += link["robust_weight"] * (1 / (link["difference_m"] - link["excess_m"] + 1e-9 * farthest_m))
     spread = along_x = along_y = 0.0
-    for index in range(len(links)):
-        link = links[index]
+    for link in links:
         bend = 1 / (link["difference_m"] - link["excess_m"] + 1e-9 * farthest_m) - mean / total
         spread += link["robust_weight"] * bend * bend
-        along_x += link["robust_weight"] * bend * link["unit_x"]
-        along_y += link["robust_weight"] * bend * link["unit_y"]
+        along_x += link["robust_weight"] * bend * link["unit"][0]
+        along_y += link["robust_weight"] * bend * link["unit"][1]
     along_y -= yx * along_x
     # What a horizontal shift cannot absorb; a quarter of it keeps the estimate on the safe side.
     return math.sqrt(abs(spread - along_x * along_x / pivot_x - along_y * along_y / pivot_y)) / 4
@@ -96,40 +97,20 @@ def _covariance(links: Records, problem: Problem, fit: Fit) -> Symmetric:
     zy = (normal.yz - zx * normal.xy) / pivot_y
     pivot_z = abs(normal.zz - zx * normal.xz - zy * zy * pivot_y) + floor
     if problem.spare_anchors and not options.assumed_weight and pivot_z * fit.nearest_m < math.sqrt(pivot_x + pivot_y):
-        from_bend = _bend_information(links, fit.farthest_m, pivot_x, yx, pivot_y)
-        if from_bend > pivot_z:
-            pivot_z = from_bend
+        pivot_z = max(pivot_z, _bend_information(links, fit.farthest_m, pivot_x, yx, pivot_y))
     if options.enforce_heights:
         pivot_z += 1 / ((options.high_m - options.low_m) * (options.high_m - options.low_m))
-    zz = 0.0 if problem.known_height else 1 / pivot_z
-    x_per_z = yx * zy - zx
-    return Symmetric(
-        xx=1 / pivot_x + yx * yx / pivot_y + x_per_z * x_per_z * zz,
-        xy=-yx / pivot_y - x_per_z * zy * zz,
-        xz=x_per_z * zz,
-        yy=1 / pivot_y + zy * zy * zz,
-        yz=-zy * zz,
-        zz=zz,
-    )
+    level = Symmetric(1 / pivot_x + yx * yx / pivot_y, -yx / pivot_y, 0.0, 1 / pivot_y, 0.0, 0.0)
+    return level if problem.known_height else plus_outer(level, Vector(yx * zy - zx, -zy, 1.0), 1 / pivot_z)
 
 
 @compiled_step
 def _with_regularisation_bias(covariance: Symmetric, problem: Problem, fit: Fit) -> Symmetric:
     """Correct the covariance for the centroid, which is no noisy measurement but a bias that the fix itself tells."""
-    xx, xy, xz, yy, yz, zz = covariance
-    weight = problem.centroid_weight
-    east_m, north_m = fit.position.x - problem.centroid.x, fit.position.y - problem.centroid.y
-    x = weight * (xx * east_m + xy * north_m)
-    y = weight * (xy * east_m + yy * north_m)
-    z = weight * (xz * east_m + yz * north_m)
-    return Symmetric(
-        xx=xx - weight * (xx * xx + xy * xy) + x * x,
-        xy=xy - weight * (xx * xy + xy * yy) + x * y,
-        xz=xz - weight * (xx * xz + xy * yz) + x * z,
-        yy=yy - weight * (xy * xy + yy * yy) + y * y,
-        yz=yz - weight * (xy * xz + yy * yz) + y * z,
-        zz=zz - weight * (xz * xz + yz * yz) + z * z,
-    )
+    xx, xy, xz, yy, yz, _ = covariance
+    weight, away = problem.centroid_weight, moved(fit.position, problem.centroid, -1.0)
+    noise = plus_outer(plus_outer(covariance, Vector(xx, xy, xz), -weight), Vector(xy, yy, yz), -weight)
+    return plus_outer(noise, times(covariance, Vector(away.x, away.y, 0.0)), weight * weight)
 
 
 @compiled_step
@@ -150,12 +131,8 @@ def judge_root(links: Records, problem: Problem, fit: Fit) -> Root:
         covariance = _with_regularisation_bias(covariance, problem, fit)
     east_m, north_m, height_m = east_north_height_m(fit.position, problem)
     height_m2 = _height_variance_m2(covariance, ground_slope(options.surface, east_m, north_m))
-    outside_m = 0.0
-    if not (options.enforce_heights or problem.known_height):
-        if height_m < options.low_m:
-            outside_m = options.low_m - height_m
-        elif height_m > options.high_m:
-            outside_m = height_m - options.high_m
+    is_held = options.enforce_heights or problem.known_height
+    outside_m = 0.0 if is_held else max(0.0, options.low_m - height_m, height_m - options.high_m)
     east_m -= problem.prior_x_m
     north_m -= problem.prior_y_m
     away_m2 = 0.0 if math.isnan(east_m) else east_m * east_m + north_m * north_m
@@ -163,10 +140,8 @@ def judge_root(links: Records, problem: Problem, fit: Fit) -> Root:
     prior_chi2 = away_m2 / (options.prior_variance_m2 + horizontal_m2) + outside_m * outside_m / (height_m2 + 1e-30)
     # In the choice between roots, a root's own uncertainty excuses it only as far as it is linear.
     linear_m2 = 0.01 * fit.farthest_m * fit.farthest_m
-    score = fit.cost + away_m2 / (
-        options.prior_variance_m2 + (horizontal_m2 if horizontal_m2 < linear_m2 else linear_m2)
-    )
-    score += outside_m * outside_m / ((height_m2 if height_m2 < linear_m2 else linear_m2) + 1e-30)
+    score = fit.cost + away_m2 / (options.prior_variance_m2 + min(linear_m2, horizontal_m2))
+    score += outside_m * outside_m / (min(linear_m2, height_m2) + 1e-30)
     # Between roots that fit equally, lean to the better determined one, then to the lower.
     score += 0.01 * math.log(horizontal_m2 + covariance.zz) + 0.001 * fit.position.z / fit.farthest_m
     return Root(fit, covariance, prior_chi2, score)
@@ -192,15 +167,6 @@ def judge_fix(problem: Problem, root: Root) -> tuple[int, float, float]:
 
 _THIN = 0.05
 """Anchors lie near a mirror if at most this share of their whole variance lies across it."""
-
-
-@compiled_step
-def _scatter(links: Records, centroid: Vector) -> Symmetric:
-    scatter = NO_MATRIX
-    for index in range(len(links)):
-        link = links[index]
-        scatter = plus_outer(scatter, moved(Vector(link["x"], link["y"], link["z"]), centroid, -1.0), 1.0)
-    return scatter
 
 
 @compiled_step
@@ -233,15 +199,14 @@ def mirror_image(links: Records, problem: Problem, position: Vector, upright: bo
 
     The mirror is the vertical plane through the anchors' line if `upright`, and otherwise their own plane.
     """
-    centroid = problem.centroid
-    scatter = _scatter(links, centroid)
+    centroid, scatter = problem.centroid, NO_MATRIX
+    for link in links:
+        scatter = plus_outer(scatter, moved(vector(link["anchor_m"]), centroid, -1.0), 1.0)
     east, north, _ = major_axis(scatter)
-    x, y, z = normal = Vector(-north, east, 0.0) if upright else _plane_normal(scatter)
+    normal = Vector(-north, east, 0.0) if upright else _plane_normal(scatter)
     square = dot(normal, normal)
-    across = x * x * scatter.xx + y * y * scatter.yy + z * z * scatter.zz
-    across += 2 * (x * y * scatter.xy + x * z * scatter.xz + y * z * scatter.yz)
     image = moved(position, normal, -2 * dot(normal, moved(position, centroid, -1.0)) / square)
-    return image, across < _THIN * square * (scatter.xx + scatter.yy + scatter.zz)
+    return image, dot(normal, times(scatter, normal)) < _THIN * square * (scatter.xx + scatter.yy + scatter.zz)
 
 
 _DEVIATIONS, _FURTHER = 4.0, 5.0
@@ -259,8 +224,8 @@ def _is_linear(links: Records, problem: Problem, root: Root, inflation: float) -
     reach_m2 = _DEVIATIONS**2 * inflation * (covariance.xx + covariance.yy + covariance.zz)
     bend_m = reach_m2 / (2 * fit.nearest_m)
     noticing = 0
-    for index in range(len(links)):
-        noticing += links[index]["weight"] * bend_m * bend_m > 4 * inflation
+    for link in links:
+        noticing += link["weight"] * bend_m * bend_m > 4 * inflation
     return noticing < len(links) - problem.spare_anchors and reach_m2 < (0.15 * fit.farthest_m) ** 2
 
 
@@ -307,8 +272,8 @@ def _one_deviation(
         if radius_m > 10 * root.fit.farthest_m:
             return step
         growth = min(math.sqrt(wanted / max(rise, 1e-9)), 3.0)
-    share = 1 / math.sqrt(max(rise, 4 * inflation))  # In a level valley the truth may well be at its very end.
-    return Vector(share * step.x, share * step.y, share * step.z)
+    # In a level valley the truth may well be at its very end.
+    return scaled(step, 1 / math.sqrt(max(rise, 4 * inflation)))
 
 
 @compiled_step
@@ -337,9 +302,8 @@ def _sideways_m(links: Records, here: Vector, east_m: float, north_m: float, acr
     `across` is the covariance times a unit vector.
     """
     total = sum_of_bends_m = sum_of_gains = sum_of_products_m = 0.0
-    for index in range(len(links)):
-        link = links[index]
-        x, y, z = here.x - link["x"], here.y - link["y"], here.z - link["z"]
+    for link in links:
+        x, y, z = moved(here, vector(link["anchor_m"]), -1.0)
         length_m = math.sqrt(x * x + y * y + z * z) + 1e-30
         bend_m = math.sqrt((x + east_m) ** 2 + (y + north_m) ** 2 + z * z) - length_m
         bend_m -= (x * east_m + y * north_m) / length_m
@@ -389,13 +353,12 @@ def widen_by_profile_likelihood(links: Records, problem: Problem, root: Root, in
     least_cost = 0.0
     for loss in (CAUCHY if problem.robust else SQUARES, SQUARES):
         least_cost = evaluate(links, problem, root.fit.position, root.fit.offset_m, loss, UNCONSTRAINED).cost
-        for index in range(len(links)):
-            links[index]["weight"] = links[index]["robust_weight"]
+        for link in links:
+            link["weight"] = link["robust_weight"]
     covariance = root.covariance
     for turn in range(2 if problem.known_height else 4):
-        level, sign = turn < 2, 1 - 2 * (turn % 2)
-        x, y, z = _weakest_axis(root.covariance, level)
-        linear = Vector(sign * x, sign * y, sign * z)
+        level, sign = turn < 2, 1.0 - 2 * (turn % 2)
+        linear = scaled(_weakest_axis(root.covariance, level), sign)
         if _size_m(linear, level) < root.fit.farthest_m:
             step = _one_deviation(links, problem, root, least_cost, linear, level, inflation)
             covariance = _widened(covariance, step, level)

@@ -1,7 +1,7 @@
 """This module holds the steps of one fix, in order, and the loop over fixes."""
 
 import math
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from ilacsim.sim.positioning.kernel.least_squares import (
     UNKNOWNS,
     X,
     Y,
-    Z,
     find_roots,
     into_the_box_m,
     refine,
@@ -37,6 +36,7 @@ from ilacsim.sim.positioning.kernel.values import (
     NO_HEIGHT,
     NO_ROOT,
     OK,
+    RUNAWAY_SPANS,
     SOFT_L1,
     SQUARES,
     TOO_FEW,
@@ -46,7 +46,10 @@ from ilacsim.sim.positioning.kernel.values import (
     Problem,
     Records,
     Vector,
+    dot,
     moved,
+    put,
+    vector,
 )
 
 AMBIGUITY_COST = 9.2
@@ -55,15 +58,7 @@ AMBIGUITY_COST = 9.2
 _ALGEBRAIC_STARTS, _CENTRAL_STARTS = 2, 2
 _UPRIGHT_MIRROR, _PLANE_MIRROR, _STARTS = 7, 8, 9
 _WALL_STIFFNESS = 30.0
-_MINIMUM = np.dtype([("x", float), ("y", float), ("z", float), ("score", float)])
-
-
-class _SolverScratch(NamedTuple):
-    """Each fix overwrites these arrays."""
-
-    equations: Floats
-    roots: Floats
-    minima: Records
+_MINIMUM = np.dtype([("position", float, 3), ("score", float)])
 
 
 @compiled_step
@@ -73,9 +68,7 @@ def _gather(anchor_m: Floats, range_m: Floats, variance_m2: Floats, fix: int, li
     for anchor in range(range_m.shape[1]):
         if abs(range_m[fix, anchor]) < math.inf and variance_m2[fix, anchor] < math.inf:
             link = links[heard]
-            link["x"] = anchor_m[fix, anchor, X]
-            link["y"] = anchor_m[fix, anchor, Y]
-            link["z"] = anchor_m[fix, anchor, Z]
+            put(link["anchor_m"], vector(anchor_m[fix, anchor]))
             link["difference_m"] = range_m[fix, anchor]
             link["weight"] = 1 / variance_m2[fix, anchor]
             heard += 1
@@ -91,40 +84,34 @@ def _centroid_weight(links: Records, options: Options, centroid: Vector, prior_a
     if not options.regularised or math.isnan(prior_away_m):
         return 0.0
     spread_m2 = 0.0
-    for index in range(len(links)):
-        spread_m2 += ((links[index]["x"] - centroid.x) ** 2 + (links[index]["y"] - centroid.y) ** 2) / len(links)
+    for link in links:
+        spread_m2 += ((link["anchor_m"][X] - centroid.x) ** 2 + (link["anchor_m"][Y] - centroid.y) ** 2) / len(links)
     return 2 / (max(spread_m2, 2 * prior_away_m**2) + options.prior_variance_m2)
 
 
 @compiled_step
-def _pose(
-    links: Records, options: Options, spare_anchors: int, prior_x_m: float, prior_y_m: float, box: HorizontalBounds
-) -> Problem:
+def _pose(links: Records, options: Options, spare_anchors: int, prior_m: Floats, bounds_m: Floats) -> Problem:
     """Move the origin to the most precise anchor."""
     count = len(links)
     best = links[0]
-    for index in range(count):
-        if links[index]["weight"] > best["weight"]:
-            best = links[index]
-    reference = Vector(best["x"], best["y"], best["z"])
+    for link in links:
+        if link["weight"] > best["weight"]:
+            best = link
+    reference = vector(best["anchor_m"])
     reference_range_m = best["difference_m"]
-    span_m2 = x = y = z = 0.0
-    for index in range(count):
-        link = links[index]
-        link["x"] -= reference.x
-        link["y"] -= reference.y
-        link["z"] -= reference.z
+    span_m2, summed = 0.0, Vector(0.0, 0.0, 0.0)
+    for link in links:
+        anchor = moved(vector(link["anchor_m"]), reference, -1.0)
+        put(link["anchor_m"], anchor)
         link["difference_m"] -= reference_range_m
-        span_m2 += (link["x"] * link["x"] + link["y"] * link["y"] + link["z"] * link["z"]) / count
-        x += link["x"]
-        y += link["y"]
-        z += link["z"]
+        span_m2 += dot(anchor, anchor) / count
+        summed = moved(summed, anchor, 1.0)
     known = options.low_m == options.high_m
-    west_m, east_m, south_m, north_m = box
+    west_m, east_m, south_m, north_m = bounds_m
     has_walls = max(west_m, south_m) > -math.inf or min(east_m, north_m) < math.inf
     held = options.enforce_heights or known
-    centroid = Vector(x / count, y / count, z / count)
-    away_m = math.hypot(prior_x_m - reference.x - centroid.x, prior_y_m - reference.y - centroid.y)
+    centroid = Vector(summed.x / count, summed.y / count, summed.z / count)
+    away_m = math.hypot(prior_m[X] - reference.x - centroid.x, prior_m[Y] - reference.y - centroid.y)
     floor_m = options.low_m if held else -math.inf
     ceiling_m = options.high_m if held else math.inf
     is_bounded = not known and (floor_m > -math.inf or ceiling_m < math.inf)
@@ -133,8 +120,8 @@ def _pose(
         options=options,
         reference=reference,
         reference_range_m=reference_range_m,
-        prior_x_m=prior_x_m,
-        prior_y_m=prior_y_m,
+        prior_x_m=prior_m[X],
+        prior_y_m=prior_m[Y],
         centroid=centroid,
         centroid_weight=_centroid_weight(links, options, centroid, away_m),
         span_m=math.sqrt(span_m2),
@@ -146,7 +133,6 @@ def _pose(
         ceiling_m=ceiling_m,
         box=HorizontalBounds(west_m - reference.x, east_m - reference.x, south_m - reference.y, north_m - reference.y),
         wall_weight=wall_weight,
-        runaway_m=1e4 * math.sqrt(span_m2),
     )
 
 
@@ -169,15 +155,12 @@ def _mirror_start(links: Records, problem: Problem, number: int, best: Root, min
     image, wanted = mirror_image(links, problem, here, number == _UPRIGHT_MIRROR)
     height_m = image.z + problem.reference.z
     if not problem.options.surface.elevation_m.size:  # The limits have the last word on an image far beyond them.
-        wanted &= (
-            max(problem.options.low_m - height_m, height_m - problem.options.high_m)
-            <= abs(image.z - here.z) / 2 + 0.01 * problem.span_m
-        )
-    near_m2 = ((image.x - here.x) ** 2 + (image.y - here.y) ** 2 + (image.z - here.z) ** 2) / 25
-    for earlier in range(number):
-        minimum = minima[earlier]
-        apart_m2 = (minimum["x"] - image.x) ** 2 + (minimum["y"] - image.y) ** 2 + (minimum["z"] - image.z) ** 2
-        wanted &= not (minimum["score"] < math.inf and apart_m2 < near_m2)
+        outside_m = max(problem.options.low_m - height_m, height_m - problem.options.high_m)
+        wanted &= outside_m <= abs(image.z - here.z) / 2 + 0.01 * problem.span_m
+    step = moved(image, here, -1.0)
+    for minimum in minima[:number]:
+        apart = moved(vector(minimum["position"]), image, -1.0)
+        wanted &= not (minimum["score"] < math.inf and dot(apart, apart) < dot(step, step) / 25)
     return image, wanted
 
 
@@ -187,14 +170,12 @@ def _start(problem: Problem, number: int, kind: int, roots: Floats, best_score: 
     if number < _ALGEBRAIC_STARTS:
         # A root with a negative range solves only the squared equations.
         exact = kind == REAL_ROOTS and roots[number, RANGE] > -1e-6 * problem.span_m
-        wanted = kind != NO_ROOTS and (exact or _may_move(problem)) and abs(roots[number, RANGE]) < problem.runaway_m
-        return Vector(roots[number, X], roots[number, Y], roots[number, Z]), wanted
+        is_near = abs(roots[number, RANGE]) < RUNAWAY_SPANS * problem.span_m
+        return vector(roots[number]), kind != NO_ROOTS and (exact or _may_move(problem)) and is_near
     if number == _ALGEBRAIC_STARTS and problem.options.assumed_weight and not math.isnan(problem.prior_x_m):
         # Ranges that need an assumed height are noisy enough to lead both roots astray.
         z = problem.options.assumed_m + ground_m(problem.options.surface, problem.prior_x_m, problem.prior_y_m)
-        start = Vector(
-            problem.prior_x_m - problem.reference.x, problem.prior_y_m - problem.reference.y, z - problem.reference.z
-        )
+        start = moved(Vector(problem.prior_x_m, problem.prior_y_m, z), problem.reference, -1.0)
         return start, not best_score < 9 + 2 * problem.spare_anchors
     # Outliers mislead the closed form, so start above and below the anchors as well, and then round them.
     x, y, z = problem.centroid
@@ -229,7 +210,7 @@ def _search(links: Records, problem: Problem, kind: int, roots: Floats, minima: 
         # With no anchor to spare, a root must fit exactly, unless a height limit or the centroid holds it back.
         if converged and (problem.spare_anchors > 0 or fit.cost < most_cost):
             root = judge_root(links, problem, fit)
-            minimum["x"], minimum["y"], minimum["z"] = fit.position
+            put(minimum["position"], fit.position)
             minimum["score"] = root.score
             if root.score < best.score:
                 best = root
@@ -247,7 +228,7 @@ def _rival(problem: Problem, best: Root, minima: Records, inflation: float, usel
     vertical_m2 = covered * best.covariance.zz + (1e-6 * useless_m2 if problem.known_height else 0.0)
     for number in range(_STARTS):
         minimum = minima[number]
-        x, y, z = moved(Vector(minimum["x"], minimum["y"], minimum["z"]), best.fit.position, -1.0)
+        x, y, z = moved(vector(minimum["position"]), best.fit.position, -1.0)
         if minimum["score"] < rival_score and (x * x + y * y > horizontal_m2 or z * z > vertical_m2):
             rival = number
             rival_score = minimum["score"]
@@ -255,9 +236,8 @@ def _rival(problem: Problem, best: Root, minima: Records, inflation: float, usel
 
 
 @compiled_step
-def _report(links: Records, problem: Problem, best: Root, minima: Records, results: Records, fix: int) -> int:
+def _report(links: Records, problem: Problem, best: Root, minima: Records, result: Any) -> int:
     """Fill a fix's row, and return its outcome."""
-    result, reference = results[fix], problem.reference
     result["misfit"] = best.fit.cost
     outcome, inflation, useless_m2 = judge_fix(problem, best)
     if problem.options.best_fit_only:
@@ -268,9 +248,8 @@ def _report(links: Records, problem: Problem, best: Root, minima: Records, resul
     if outcome > NO_HEIGHT:
         return outcome
     east_m, north_m = into_the_box_m(best.fit.position, problem)
-    result["x"] = best.fit.position.x + reference.x + east_m
-    result["y"] = best.fit.position.y + reference.y + north_m
-    result["z"] = best.fit.position.z + reference.z
+    x, y, z = moved(best.fit.position, problem.reference, 1.0)
+    result["x"], result["y"], result["z"] = x + east_m, y + north_m, z
     stated = covariance_with_curvature(links, problem, best) if problem.centroid_weight else best.covariance
     result["xx"] = inflation * stated.xx
     result["xy"] = inflation * stated.xy
@@ -281,30 +260,25 @@ def _report(links: Records, problem: Problem, best: Root, minima: Records, resul
     rival = _rival(problem, best, minima, inflation, useless_m2)
     if rival < 0:
         return outcome
-    result["rival_x"] = minima[rival]["x"] + reference.x
-    result["rival_y"] = minima[rival]["y"] + reference.y
-    result["rival_z"] = minima[rival]["z"] + reference.z
+    other = moved(vector(minima[rival]["position"]), problem.reference, 1.0)
+    result["rival_x"], result["rival_y"], result["rival_z"] = other
     return TWO_ROOTS
 
 
 @compiled_step
-def _solve_one(
-    links: Records,
-    options: Options,
-    spare_anchors: int,
-    prior_x_m: float,
-    prior_y_m: float,
-    box: HorizontalBounds,
-    scratch: _SolverScratch,
-    results: Records,
-    fix: int,
-) -> int:
-    problem = _pose(links, options, spare_anchors, prior_x_m, prior_y_m, box)
-    kind = find_roots(links, problem, scratch.equations, scratch.roots)
-    best = _search(links, problem, kind, scratch.roots, scratch.minima)
+def _solve_one(links: Records, options: Options, prior_m: Floats, bounds_m: Floats, scratch: Any, result: Any) -> int:
+    """Fill a fix's row and return its outcome. A problem holds the ground's arrays, so only a step may receive one."""
+    equations, roots, minima = scratch
+    is_level = options.low_m == options.high_m or options.assumed_weight > 0
+    spare_anchors = len(links) - UNKNOWNS + is_level + options.two_way
+    if spare_anchors < 0:
+        return TOO_FEW
+    problem = _pose(links, options, spare_anchors, prior_m, bounds_m)
+    kind = find_roots(links, problem, equations, roots)
+    best = _search(links, problem, kind, roots, minima)
     if best.score < math.inf:
-        return _report(links, problem, best, scratch.minima, results, fix)
-    return DEGENERATE if kind == NO_ROOTS else DIVERGED if problem.spare_anchors else NO_ROOT
+        return _report(links, problem, best, minima, result)
+    return DEGENERATE if kind == NO_ROOTS else DIVERGED if spare_anchors else NO_ROOT
 
 
 @compiled_with(find_roots, refine, judge_root, mirror_image, widen_by_profile_likelihood, moved, Options, Surface)
@@ -320,18 +294,7 @@ def solve(
 ) -> None:
     """Solve every fix into `results` and `outcomes`."""
     slots = np.empty(range_m.shape[1], LINK)
-    scratch = _SolverScratch(
-        np.empty((UNKNOWNS, UNKNOWNS + 1)), np.empty((_ALGEBRAIC_STARTS, UNKNOWNS)), np.empty(_STARTS, _MINIMUM)
-    )
+    scratch = np.empty((UNKNOWNS, UNKNOWNS + 1)), np.empty((_ALGEBRAIC_STARTS, UNKNOWNS)), np.empty(_STARTS, _MINIMUM)
     for fix in range(len(range_m)):
         heard = _gather(anchor_m, range_m, variance_m2, fix, slots)
-        spare_anchors = heard - UNKNOWNS + (options.low_m == options.high_m or options.assumed_weight > 0)
-        spare_anchors += options.two_way
-        if spare_anchors < 0:
-            outcomes[fix] = TOO_FEW
-            continue
-        west_m, east_m, south_m, north_m = bounds_m[fix]
-        box = HorizontalBounds(west_m, east_m, south_m, north_m)
-        outcomes[fix] = _solve_one(
-            slots[:heard], options, spare_anchors, prior_m[fix, X], prior_m[fix, Y], box, scratch, results, fix
-        )
+        outcomes[fix] = _solve_one(slots[:heard], options, prior_m[fix], bounds_m[fix], scratch, results[fix])

@@ -12,14 +12,16 @@ from ilacsim.scenarios.model.terrain.surface import Surface
 
 OK, TWO_ROOTS, NO_HEIGHT, TOO_FEW, NO_ROOT, DEGENERATE, DIVERGED, INCONSISTENT, IMPLAUSIBLE = range(9)
 SQUARES, SOFT_L1, CAUCHY = range(3)
+RUNAWAY_SPANS = 1e4
+"""A position that is so many times the anchors' span from all of them is on its way to infinity."""
 
 Records = NDArray[Any]
 
 LINK = np.dtype([
     # The anchor and its measured range, both relative to the reference anchor's.
-    ("x", float), ("y", float), ("z", float), ("difference_m", float), ("weight", float),
+    ("anchor_m", float, 3), ("difference_m", float), ("weight", float),
     # At the position last evaluated: the direction from the anchor, and measured minus true range.
-    ("unit_x", float), ("unit_y", float), ("unit_z", float), ("excess_m", float), ("robust_weight", float),
+    ("unit", float, 3), ("excess_m", float), ("robust_weight", float),
 ])  # fmt: skip
 
 RESULT = np.dtype([
@@ -109,8 +111,6 @@ class Problem(NamedTuple):
     box: HorizontalBounds
     wall_weight: float
     """A position outside the box is drawn back with this weight, which is 0 without a box."""
-    runaway_m: float
-    """A position farther than this from every anchor is on its way to infinity."""
 
 
 class Fit(NamedTuple):
@@ -137,6 +137,12 @@ def vector(values: Floats) -> Vector:
 
 
 @compiled_step
+def put(values: Floats, new: Vector) -> None:
+    """Write a vector into the first three values."""
+    values[0], values[1], values[2] = new
+
+
+@compiled_step
 def position_block(covariance: Floats) -> Symmetric:
     """Return the upper left 3 × 3 corner of a covariance."""
     return Symmetric(
@@ -157,13 +163,16 @@ def moved(start: Vector, step: Vector, factor: float) -> Vector:
 
 
 @compiled_step
+def scaled(step: Vector, factor: float) -> Vector:
+    """Return factor × step."""
+    return Vector(factor * step.x, factor * step.y, factor * step.z)
+
+
+@compiled_step
 def times(matrix: Symmetric, right: Vector) -> Vector:
     """Return the product of a matrix and a vector."""
-    return Vector(
-        matrix.xx * right.x + matrix.xy * right.y + matrix.xz * right.z,
-        matrix.xy * right.x + matrix.yy * right.y + matrix.yz * right.z,
-        matrix.xz * right.x + matrix.yz * right.y + matrix.zz * right.z,
-    )
+    xx, xy, xz, yy, yz, zz = matrix
+    return Vector(dot(Vector(xx, xy, xz), right), dot(Vector(xy, yy, yz), right), dot(Vector(xz, yz, zz), right))
 
 
 @compiled_step

@@ -11,7 +11,7 @@ import numpy as np
 
 from ilacsim.scenarios.arrays import Floats, Ints, compiled_step
 from ilacsim.scenarios.model.terrain.surface import NO_SURFACE, Surface
-from ilacsim.sim.positioning.kernel.values import HorizontalBounds, Records, Symmetric, Vector
+from ilacsim.sim.positioning.kernel.values import HorizontalBounds, Records, Symmetric, Vector, put, vector
 
 STILL, STEADY, TURNING, AGILE = range(MODES := 4)
 PerMode = tuple[float, float, float, float]
@@ -45,7 +45,7 @@ TRACK = np.dtype([
 ])  # fmt: skip
 
 TRACKED_LINK = np.dtype([
-    ("anchor", np.int64), ("x", float), ("y", float), ("z", float), ("range_m", float), ("variance_m2", float),
+    ("anchor", np.int64), ("anchor_m", float, AXES), ("range_m", float), ("variance_m2", float),
     ("source_m", float, SOURCES),  # The deviations of its correlated parts.
     ("has_offset", float),  # 1 for a range, and 0 for the height.
     # At the position last evaluated: how it grows with the state, measured minus true, and its weight.
@@ -119,22 +119,21 @@ _SURE_ODDS, _SHARPENING = 6.0, 4.0
 
 
 @compiled_step
-def initialise_modes(
-    track: Any, position: Vector, covariance: Symmetric, least_speed_mps: float, climb: PerMode
-) -> None:
-    """Put every mode at this position, with the speeds that it may have."""
+def initialise(track: Any, position: Vector, covariance: Symmetric, climb: PerMode) -> None:
+    """Put every mode at this position, with the speeds that it may have, and clear the correlated errors."""
     for number in range(MODES):
         mode = track["modes"][number]
-        mean, spread = mode["mean"], mode["covariance"]
-        mode["chance"] = SHARE_OF_CHANGES[number]
-        for row in range(STATE):
-            mean[row] = position[row] if row < AXES else 0.0
-        spread[:] = 0.0
+        spread, mode["chance"] = mode["covariance"], SHARE_OF_CHANGES[number]
+        mode["mean"][:] = spread[:] = 0.0
+        put(mode["mean"], position)
         spread[0, 0], spread[1, 1], spread[2, 2] = covariance.xx, covariance.yy, covariance.zz
         spread[0, 1] = spread[1, 0] = covariance.xy
-        speed_mps = 0.0 if number == STILL else max(track["agility"] * _STARTING_SPEED_MPS[number], least_speed_mps)
-        _add_speed_variance(mode, speed_mps**2, climb[number])
-    track["still_s"] = 0.0
+        speed_mps = max(track["agility"] * _STARTING_SPEED_MPS[number], track["escaped_mps"])
+        _add_speed_variance(mode, 0.0 if number == STILL else speed_mps**2, climb[number])
+    track["still_s"], track["remembered"] = 0.0, 0
+    track["added_m2"][:] = track["lasting_m2"][:] = 0.0
+    for axis in range(AXES):
+        put(track["noise_m2"][axis], vector(track["modes"][STILL]["covariance"][axis]))
 
 
 @compiled_step

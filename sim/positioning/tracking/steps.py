@@ -18,6 +18,8 @@ from ilacsim.sim.positioning.kernel.values import (
     Vector,
     moved,
     position_block,
+    put,
+    scaled,
     times,
     vector,
 )
@@ -28,6 +30,7 @@ from ilacsim.sim.positioning.tracking.motion import (
     HEIGHT_KEY,
     MODE,
     MODES,
+    MOMENTS,
     NORTH,
     SOURCES,
     STATE,
@@ -37,12 +40,11 @@ from ilacsim.sim.positioning.tracking.motion import (
     Results,
     Site,
     blend,
-    initialise_modes,
+    initialise,
     predict,
     stated_chances,
 )
 from ilacsim.sim.positioning.tracking.update import (
-    clear_consider_covariances,
     level_m,
     precision_factor,
     update,
@@ -62,23 +64,8 @@ _NEWTON_STEPS = 5
 
 
 @compiled_step
-def mean(modes: Records, axis: int) -> float:
-    """Return the mean along one axis, over all motion modes together."""
-    total = 0.0
-    for number in range(MODES):
-        total += modes[number]["chance"] * modes[number]["mean"][axis]
-    return total
-
-
-@compiled_step
-def covariance_m2(modes: Records, row: int, column: int) -> float:
-    """Return one entry of the covariance, over all motion modes together."""
-    total, row_mean, column_mean = 0.0, mean(modes, row), mean(modes, column)
-    for number in range(MODES):
-        mode = modes[number]
-        apart_m2 = (mode["mean"][row] - row_mean) * (mode["mean"][column] - column_mean)
-        total += mode["chance"] * (mode["covariance"][row, column] + apart_m2)
-    return total
+def _horizontal_m2(covariance_m2: Floats) -> float:
+    return float(covariance_m2[EAST, EAST] + covariance_m2[NORTH, NORTH])
 
 
 @compiled_step
@@ -90,7 +77,7 @@ def _typical_m2(modes: Records, east_m: float, north_m: float, added_m2: float, 
         beyond = falling = 0.0
         for number in range(MODES):
             mode = modes[number]
-            square_m2 = mode["covariance"][EAST, EAST] + mode["covariance"][NORTH, NORTH]
+            square_m2 = _horizontal_m2(mode["covariance"])
             if number == STILL:
                 square_m2 = min(max(_REAL_WHEN_STILL * square_m2, noise_m2), square_m2)
             else:
@@ -107,34 +94,26 @@ def _typical_m2(modes: Records, east_m: float, north_m: float, added_m2: float, 
 
 
 @compiled_step
-def write_estimate(track: Any, site: Site, point: Any, moments: Records) -> None:
-    """Fill in a track's point, and its moments if `moments` is not empty."""
-    modes, added_m2 = track["modes"], track["added_m2"]
-    east_m = min(max(mean(modes, EAST), site.box.west_m), site.box.east_m)
-    north_m = min(max(mean(modes, NORTH), site.box.south_m), site.box.north_m)
+def write_estimate(track: Any, whole: Any, site: Site, point: Any) -> None:
+    """Fill in a track's point, and the two parts of the stated variance in the moments of its `whole` mixture."""
+    modes, added_m2, mean, covariance_m2 = track["modes"], track["added_m2"], whole["mean"], whole["covariance"]
+    east_m = min(max(mean[EAST], site.box.west_m), site.box.east_m)
+    north_m = min(max(mean[NORTH], site.box.south_m), site.box.north_m)
     overshoot = 1 + _OVERSHOOT * (1 - modes[STILL]["chance"])
-    lasting_m2 = (
-        overshoot * max(added_m2[EAST, EAST] + added_m2[NORTH, NORTH], 0.0)
-        + max(track["rival_m2"], track["missed_by_m2"]) / 2
-    )
-    typical_m2 = _typical_m2(
-        modes, east_m, north_m, lasting_m2, track["noise_m2"][EAST, EAST] + track["noise_m2"][NORTH, NORTH]
-    )
-    xx = covariance_m2(modes, EAST, EAST) + added_m2[EAST, EAST]
-    xy = covariance_m2(modes, EAST, NORTH) + added_m2[EAST, NORTH]
-    yy = covariance_m2(modes, NORTH, NORTH) + added_m2[NORTH, NORTH]
+    lasting_m2 = overshoot * max(_horizontal_m2(added_m2), 0.0) + max(track["rival_m2"], track["missed_by_m2"]) / 2
+    typical_m2 = _typical_m2(modes, east_m, north_m, lasting_m2, _horizontal_m2(track["noise_m2"]))
+    xx = covariance_m2[EAST, EAST] + added_m2[EAST, EAST]
+    xy = covariance_m2[EAST, NORTH] + added_m2[EAST, NORTH]
+    yy = covariance_m2[NORTH, NORTH] + added_m2[NORTH, NORTH]
     thinness = min(((xx - yy) ** 2 + 4 * xy * xy) / (xx + yy) ** 2, 1.0)
-    height_m2 = vertical_m2(site, covariance_m2(modes, HEIGHT, HEIGHT) + abs(added_m2[HEIGHT, HEIGHT]))
+    height_m2 = vertical_m2(site, covariance_m2[HEIGHT, HEIGHT] + abs(added_m2[HEIGHT, HEIGHT]))
     point["x"], point["y"] = east_m, north_m
-    point["z"] = mean(modes, HEIGHT) + level_m(site, east_m, north_m)
+    point["z"] = mean[HEIGHT] + level_m(site, east_m, north_m)
     point["error_m"], point["vertical_error_m"] = math.sqrt(typical_m2), math.sqrt(height_m2)
     point["error_95_m"] = point["error_m"] * (ROUND_95 + thinness * (THIN_95 - ROUND_95))
-    point["east_mps"], point["north_mps"] = mean(modes, AXES + EAST), mean(modes, AXES + NORTH)
-    point["lasting_m2"] = max(track["lasting_m2"][EAST, EAST] + track["lasting_m2"][NORTH, NORTH], 0.0)
-    if len(moments):
-        blend(modes, (modes[0]["chance"], modes[1]["chance"], modes[2]["chance"], modes[3]["chance"]), moments[0])
-        moments[0]["correlated_m2"] = lasting_m2
-        moments[0]["white_m2"] = max(typical_m2 - lasting_m2, 1e-3 * typical_m2)
+    point["east_mps"], point["north_mps"] = mean[AXES + EAST], mean[AXES + NORTH]
+    point["lasting_m2"] = max(_horizontal_m2(track["lasting_m2"]), 0.0)
+    whole["correlated_m2"], whole["white_m2"] = lasting_m2, max(typical_m2 - lasting_m2, 1e-3 * typical_m2)
 
 
 _WIDENING = 4.0
@@ -159,14 +138,7 @@ def start_track(track: Any, fix: Any, outcome: int, site: Site) -> None:
     """
     xx, xy, yy = _WIDENING * fix["xx"], _WIDENING * fix["xy"], _WIDENING * fix["yy"]
     zz = _WIDENING * fix["zz"] if site.low_m < site.high_m else 1.0
-    initialise_modes(
-        track,
-        Vector(fix["x"], fix["y"], _height_m(fix, site)),
-        Symmetric(xx, xy, 0.0, yy, 0.0, zz),
-        track["escaped_mps"],
-        site.climb,
-    )
-    clear_consider_covariances(track)
+    initialise(track, Vector(fix["x"], fix["y"], _height_m(fix, site)), Symmetric(xx, xy, 0.0, yy, 0.0, zz), site.climb)
     rival_m2 = (fix["rival_x"] - fix["x"]) ** 2 + (fix["rival_y"] - fix["y"]) ** 2
     track["rival_m2"] = rival_m2 if outcome == TWO_ROOTS else 0.0
     track["misses"], track["missed_by_m2"] = 0, 0.0
@@ -185,14 +157,11 @@ def _count_miss(track: Any, apart_m2: float, step_s: float) -> None:
 
 
 @compiled_step
-def gate_against_fix(track: Any, fix: Any, outcome: int, site: Site, step_s: float) -> None:
+def gate_against_fix(track: Any, whole: Any, fix: Any, outcome: int, site: Site, step_s: float) -> None:
     """Keep or settle a rival, and end a track that the fixes have left."""
-    modes, added_m2 = track["modes"], track["added_m2"]
-    east_m, north_m = mean(modes, EAST), mean(modes, NORTH)
-    own_m2 = covariance_m2(modes, EAST, EAST) + covariance_m2(modes, NORTH, NORTH)
-    allowed_m2 = _GATE_SIGMAS**2 * (
-        fix["xx"] + fix["yy"] + own_m2 + max(added_m2[EAST, EAST] + added_m2[NORTH, NORTH], 0)
-    )
+    east_m, north_m, height_m = vector(whole["mean"])
+    own_m2, added_m2 = _horizontal_m2(whole["covariance"]), max(_horizontal_m2(track["added_m2"]), 0.0)
+    allowed_m2 = _GATE_SIGMAS**2 * (fix["xx"] + fix["yy"] + own_m2 + added_m2)
     apart_m2 = (fix["x"] - east_m) ** 2 + (fix["y"] - north_m) ** 2
     is_here = apart_m2 <= allowed_m2
     if outcome == TWO_ROOTS:
@@ -201,8 +170,8 @@ def gate_against_fix(track: Any, fix: Any, outcome: int, site: Site, step_s: flo
         if track["rival_m2"] or max(apart_m2, rival_m2) < allowed_m2:  # Where roots meet, a target may change sides.
             track["rival_m2"] = max(apart_m2, rival_m2)
     else:
-        upward_m2 = allowed_m2 + _GATE_SIGMAS**2 * (fix["zz"] + covariance_m2(modes, HEIGHT, HEIGHT))
-        is_here &= (_height_m(fix, site) - mean(modes, HEIGHT)) ** 2 <= upward_m2
+        upward_m2 = allowed_m2 + _GATE_SIGMAS**2 * (fix["zz"] + whole["covariance"][HEIGHT, HEIGHT])
+        is_here &= (_height_m(fix, site) - height_m) ** 2 <= upward_m2
         if is_here and apart_m2 < track["rival_m2"] / 4:
             track["rival_m2"] = 0.0
     if is_here:
@@ -222,6 +191,7 @@ class _TrackerScratch(NamedTuple):
     predicted: Records
     gains: Floats
     deviances: Floats
+    moments: Records
 
 
 @compiled_step
@@ -234,7 +204,7 @@ def _gather(epochs: Epochs, row: int, site: Site, links: Records) -> int:
         if abs(epochs.range_m[row, slot]) < math.inf and epochs.variance_m2[row, slot] < math.inf:
             link = links[count]
             link["anchor"], link["has_offset"] = epochs.anchor[row, slot], 1.0
-            link["x"], link["y"], link["z"] = vector(epochs.anchor_m[row, slot])
+            put(link["anchor_m"], vector(epochs.anchor_m[row, slot]))
             link["range_m"], link["variance_m2"] = epochs.range_m[row, slot], epochs.variance_m2[row, slot]
             for source in range(SOURCES):
                 link["source_m"][source] = math.sqrt(epochs.correlated_m2[row, slot, source])
@@ -246,8 +216,8 @@ def _gather(epochs: Epochs, row: int, site: Site, links: Records) -> int:
     link = links[count]
     link["anchor"], link["has_offset"] = HEIGHT_KEY, 0.0
     link["range_m"], link["variance_m2"] = site.assumed_m, site.assumed_variance_m2
-    for source in range(SOURCES):
-        link["source_m"][source] = math.sqrt(site.assumed_variance_m2) if source == SOURCES - 1 else 0.0
+    link["source_m"][:] = 0.0
+    link["source_m"][SOURCES - 1] = math.sqrt(site.assumed_variance_m2)
     return count + 1
 
 
@@ -262,32 +232,20 @@ def _hold_within(mode: Any, axis: int, low_m: float, high_m: float) -> None:
 
 
 @compiled_step
-def _outliers(links: Records) -> int:
-    count = 0
-    for index in range(len(links)):
-        count += links[index]["is_outlier"]
-    return count
-
-
-@compiled_step
 def _update_modes(track: Any, links: Records, site: Site, trust: float, scratch: _TrackerScratch) -> None:
     """Update each mode, weigh them, and set the links' gains."""
     modes, least = track["modes"], math.inf
-    limit = max(
-        2 - 2 * math.log((track["outliers"] + _PRIOR_OUTLIERS) / (track["ranges"] + _PRIOR_RANGES)), _LEAST_LIMIT
-    )
-    outliers = 0
-    for number in range(MODES):
-        mode = modes[number]
+    outlier_share = (track["outliers"] + _PRIOR_OUTLIERS) / (track["ranges"] + _PRIOR_RANGES)
+    limit, outliers = max(2 - 2 * math.log(outlier_share), _LEAST_LIMIT), 0
+    for number, mode in enumerate(modes):
         scratch.deviances[number] = update(links, site, trust, limit, scratch.predicted[number], mode)
         scratch.deviances[number] -= 2 * math.log(scratch.predicted[number]["chance"])
+        covariance, doubted = position_block(mode["covariance"]), 0
+        for index, link in enumerate(links):
+            put(scratch.gains[number, index], scaled(times(covariance, vector(link["centred"])), link["weight"]))
+            doubted += link["is_outlier"]
         if scratch.deviances[number] < least:
-            least, outliers = scratch.deviances[number], _outliers(links)
-        covariance = position_block(mode["covariance"])
-        for index in range(len(links)):
-            gain = times(covariance, vector(links[index]["centred"]))
-            for axis in range(AXES):
-                scratch.gains[number, index, axis] = gain[axis] * links[index]["weight"]
+            least, outliers = scratch.deviances[number], doubted
         _hold_within(mode, EAST, site.box.west_m, site.box.east_m)
         _hold_within(mode, NORTH, site.box.south_m, site.box.north_m)
         _hold_within(mode, HEIGHT, site.low_m, site.high_m)
@@ -304,7 +262,7 @@ def _update_modes(track: Any, links: Records, site: Site, trust: float, scratch:
         gain = Vector(0.0, 0.0, 0.0)
         for number in range(MODES):
             gain = moved(gain, vector(scratch.gains[number, index]), chances[number])
-        links[index]["gain"][0], links[index]["gain"][1], links[index]["gain"][2] = gain
+        put(links[index]["gain"], gain)
 
 
 @compiled_step
@@ -340,6 +298,7 @@ def _advance(track: Any, epochs: Epochs, row: int, site: Site, scratch: _Tracker
     has_fix = outcome <= NO_HEIGHT and fix["xx"] > 0
     step_s = abs(time_s - track["time_s"])
     track["time_s"] = time_s
+    modes, whole = track["modes"], (results.moments[row] if results.moments.size else scratch.moments)[0]
     for _ in range(2):  # A track that the single fixes have left starts anew at once.
         is_new = not track["started"]
         if is_new and not has_fix:
@@ -347,10 +306,11 @@ def _advance(track: Any, epochs: Epochs, row: int, site: Site, scratch: _Tracker
         if is_new:
             start_track(track, fix, outcome, site)
         _step(track, links, 0.0 if is_new else step_s, site, scratch, results.forecast[row])
+        blend(modes, (modes[0]["chance"], modes[1]["chance"], modes[2]["chance"], modes[3]["chance"]), whole)
         if has_fix and not is_new:
-            gate_against_fix(track, fix, outcome, site, step_s)
+            gate_against_fix(track, whole, fix, outcome, site, step_s)
         if track["started"]:
-            write_estimate(track, site, results.points[row], results.moments[row])
+            write_estimate(track, whole, site, results.points[row])
             return
 
 
@@ -360,9 +320,8 @@ def follow(
 ) -> None:
     """Advance the n-th chosen track through the rows `order[starts[n] : starts[n + 1]]`."""
     slots = epochs.range_m.shape[1] + 1
-    scratch = _TrackerScratch(
-        np.zeros(slots, TRACKED_LINK), np.zeros(MODES, MODE), np.zeros((MODES, slots, AXES)), np.zeros(MODES)
-    )
+    links, gains = np.zeros(slots, TRACKED_LINK), np.zeros((MODES, slots, AXES))
+    scratch = _TrackerScratch(links, np.zeros(MODES, MODE), gains, np.zeros(MODES), np.zeros(1, MOMENTS))
     for number in range(len(chosen)):
         for index in range(starts[number], starts[number + 1]):
             _advance(tracks[chosen[number]], epochs, order[index], site, scratch, results)

@@ -22,6 +22,7 @@ from ilacsim.sim.positioning.kernel.values import (
     moved,
     plus_outer,
     position_block,
+    put,
     times,
     vector,
 )
@@ -76,15 +77,14 @@ def _linearise(links: Records, site: Site, at: Vector, spread_m2: float, trust: 
     east_slope, north_slope = ground_slope(site.surface, at.x, at.y)
     upward = site.low_m < site.high_m
     best = second = bend_per_m2 = 0.0
-    for index in range(len(links)):
-        link = links[index]
+    for link in links:
         x, y, z, length_m, per_m = 0.0, 0.0, 1.0, at.z, 0.0
         if link["has_offset"]:
-            x, y, z = at.x - link["x"], at.y - link["y"], elevation_m - link["z"]
+            x, y, z = moved(Vector(at.x, at.y, elevation_m), vector(link["anchor_m"]), -1.0)
             length_m = math.sqrt(x * x + y * y + z * z)
             per_m = 1 / (length_m + 1e-9)
             x, y, z = (x + z * east_slope) * per_m, (y + z * north_slope) * per_m, z * per_m
-        link["unit"][0], link["unit"][1], link["unit"][2] = x, y, z if upward else 0.0
+        put(link["unit"], Vector(x, y, z if upward else 0.0))
         link["excess_m"] = link["range_m"] - length_m
         link["weight"] = weight = 1 / (link["variance_m2"] / trust + (spread_m2 * per_m) ** 2 / 4)
         link["is_outlier"] = 0
@@ -97,19 +97,18 @@ def _linearise(links: Records, site: Site, at: Vector, spread_m2: float, trust: 
 def _solve(links: Records, site: Site, at: Vector, prior: Vector, prior_information: Symmetric) -> Posterior:
     total, mean_m = _KNOWN_OFFSET_PER_M2 if site.two_way else 0.0, 0.0
     mean = NO_VECTOR
-    for index in range(len(links)):
-        weight = links[index]["weight"] * links[index]["has_offset"]
+    for link in links:
+        weight = link["weight"] * link["has_offset"]
         total += weight
-        mean_m += weight * links[index]["excess_m"]
-        mean = moved(mean, vector(links[index]["unit"]), weight)
+        mean_m += weight * link["excess_m"]
+        mean = moved(mean, vector(link["unit"]), weight)
     mean_m /= total
     to_prior = moved(prior, at, -1.0)
     information, gradient = prior_information, times(prior_information, to_prior)
     cost = dot(gradient, to_prior)
-    for index in range(len(links)):
-        link = links[index]
+    for link in links:
         centred = moved(vector(link["unit"]), mean, -link["has_offset"] / total)
-        link["centred"][0], link["centred"][1], link["centred"][2] = centred
+        put(link["centred"], centred)
         residual_m = link["excess_m"] - link["has_offset"] * mean_m
         information = plus_outer(information, centred, link["weight"])
         gradient = moved(gradient, centred, link["weight"] * residual_m)
@@ -127,8 +126,7 @@ def _downweight_worst_outlier(
     """Lower the weight of the worst outlier, if any. Return whether there was one, and what it adds to the deviance."""
     step = moved(found.position, at, -1.0)
     worst, worst_excess, worst_square, worst_m2 = -1, 1.0, 0.0, 0.0
-    for index in range(len(links)):
-        link = links[index]
+    for index, link in enumerate(links):
         centred, weight = vector(link["centred"]), link["weight"]
         residual_m = link["excess_m"] - found.offset_m - dot(centred, step)
         free = 1 - weight / found.total_weight - weight * dot(centred, times(found.covariance, centred))
@@ -191,8 +189,7 @@ def update(links: Records, site: Site, trust: float, limit: float, prior: Any, i
             break
         at = found.position
     if at != start:
-        for index in range(len(links)):  # What the bends took from the weights. A doubted range has paid already.
-            link = links[index]
+        for link in links:  # What the bends took from the weights. A doubted range has paid already.
             penalty -= 0.0 if link["is_outlier"] else math.log(link["weight"] * link["variance_m2"] / trust)
     if site.assumed_variance_m2 < math.inf:  # An assumption that is repeated is no evidence of standing still.
         height_m2 = vertical_m2(site, prior["covariance"][HEIGHT, HEIGHT]) + site.assumed_variance_m2 / trust
@@ -211,13 +208,13 @@ Rows = tuple[Vector, Vector, Vector]
 def _median_m2(links: Records) -> float:
     """Return the median of the ranges' variances."""
     median_m2 = math.inf
-    for index in range(len(links)):
+    for link in links:
         lead = 0.0
-        for other in range(len(links)):
-            is_lower = links[other]["variance_m2"] <= links[index]["variance_m2"]
-            lead += links[other]["has_offset"] * (1 if is_lower else -1)
-        if lead > 0 and links[index]["has_offset"]:
-            median_m2 = min(median_m2, links[index]["variance_m2"])
+        for other in links:
+            is_lower = other["variance_m2"] <= link["variance_m2"]
+            lead += other["has_offset"] * (1 if is_lower else -1)
+        if lead > 0 and link["has_offset"]:
+            median_m2 = min(median_m2, link["variance_m2"])
     return median_m2
 
 
@@ -234,8 +231,7 @@ def precision_factor(links: Records, site: Site, step_s: float, agility: float) 
     power = 1.0
     for source in range(SOURCES):
         share = total = 0.0
-        for index in range(len(links)):
-            link = links[index]
+        for link in links:
             say = link["has_offset"] * min(link["variance_m2"], usual_m2)  # One that is near exact has none.
             share += say * link["source_m"][source] ** 2 / link["variance_m2"]
             total += say
@@ -246,21 +242,11 @@ def precision_factor(links: Records, site: Site, step_s: float, agility: float) 
 
 
 @compiled_step
-def clear_consider_covariances(track: Any) -> None:
-    """Clear the correlated errors that a track has gathered, when it starts anew."""
-    track["remembered"] = 0
-    track["added_m2"][:] = track["lasting_m2"][:] = 0.0
-    for row in range(AXES):
-        for column in range(AXES):
-            track["noise_m2"][row, column] = track["modes"][0]["covariance"][row, column]
-
-
-@compiled_step
 def _kept_share(links: Records) -> Rows:
     """Return the matrix by which the update multiplies the track's earlier error."""
     east, north, up = Vector(1.0, 0.0, 0.0), Vector(0.0, 1.0, 0.0), Vector(0.0, 0.0, 1.0)
-    for index in range(len(links)):
-        gain, unit = vector(links[index]["gain"]), vector(links[index]["unit"])
+    for link in links:
+        gain, unit = vector(link["gain"]), vector(link["unit"])
         east, north, up = moved(east, unit, -gain.x), moved(north, unit, -gain.y), moved(up, unit, -gain.z)
     return east, north, up
 
@@ -314,15 +300,13 @@ def _age(track: Any, kept: Rows, site: Site, step_s: float) -> None:
 def update_consider_covariances(track: Any, links: Records, site: Site, step_s: float, trust: float) -> None:
     """Update the track's consider covariances, after a Kalman update with these links and their gains."""
     _age(track, _kept_share(links), site, step_s)
-    for index in range(len(links)):
-        link = links[index]
+    for link in links:
         gain, influence_m = vector(link["gain"]), track["influence_m"][_slot_of(track, link["anchor"])]
         shared, own_m2 = Vector(0.0, 0.0, 0.0), 0.0
         for source in range(SOURCES):
             shared = moved(shared, vector(influence_m[source]), link["source_m"][source])
             own_m2 += link["source_m"][source] ** 2
-            for axis in range(AXES):
-                influence_m[source, axis] += gain[axis] * link["source_m"][source]
+            put(influence_m[source], moved(vector(influence_m[source]), gain, link["source_m"][source]))
         for row in range(AXES):
             for column in range(AXES):
                 again_m2, square = shared[row] * gain[column] + gain[row] * shared[column], gain[row] * gain[column]
