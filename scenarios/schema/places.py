@@ -50,7 +50,10 @@ PointDeg = tuple[Latitude, Longitude]
 
 
 class Origin(Table):
-    """The origin is where x = y = 0 lies on the Earth. Unset: amid the users, if anything has a latitude."""
+    """The origin is where x = y = 0 lies on the Earth. Unset: amid the users, if anything has a latitude.
+
+    Degrees become metres in a transverse Mercator frame round the origin, and results carry both.
+    """
 
     lat_deg: Latitude = key(..., "WGS 84 latitude.")
     lon_deg: Longitude = key(..., "WGS 84 longitude.")
@@ -67,7 +70,30 @@ class Area(Table):
 
 
 class Terrain(Table):
-    """The ground is a flat plane without this table. A field scenario on the Earth must give `path` or `flat`."""
+    """The ground is a flat plane without this table. A field scenario on the Earth must give `path` or `flat`.
+
+    [Terrain](input.md#terrain) says where to get a file. These rules apply to it:
+
+    - GDAL finds the position, scale, offset, masks and no-data values, from the file and its .prj, .tfw, .aux.xml and
+      .msk. A scenario in metres needs `[origin]`, unless its metres are the raster's own coordinates. Pictures, VRT
+      files and URLs are refused.
+    - Only a window is read. It holds the users, the hover area, room for detours, and the masts up to 100 km away, as
+      far as the [limit on cells](#limits) allows. A mast off the raster gets a note, and the plan is yellow if a user
+      counts on it.
+    - Tiles are joined, the finest first, and the ground is bilinear between the centres of the cells. Tiles that differ
+      by 10 m on the whole, or by 30 m in places, are refused, as one may hold roofs or depths.
+    - Elevations keep the file's own datum. All geometry and all vertical errors are in elevations.
+    - A void is filled if none of it lies over three cells, or 50 m, from known ground. Routes take it to be as high as
+      the highest ground round it. Cells of exactly 0 m are a void if nine tenths of the ground beside them is over 30 m
+      high, as that is no sea.
+    - A larger void is refused under a user, or under a base or an area that you gave. Elsewhere no UAV flies over it,
+      and links see the nearest known elevation.
+    - Heights without a unit may be decimetres or feet. They are refused if they pass 9,000 m, or if their median slope
+      is over 50°. From 29°, which high mountains reach, they get a note; whole numbers are then refused too, unless the
+      file is named as SRTM, ASTER and ALOS tiles are.
+    - If you give no base and the middle of the area is water or unknown, the base is put on the nearest land. Water is
+      what lies at or under 0 m, or is exactly level.
+    """
 
     path: Paths | None = key(
         None, "A GeoTIFF, SRTM .hgt (zipped too) or ESRI ASCII grid, or a list of tiles; relative to the scenario."
@@ -230,7 +256,21 @@ class FileSource(Selection):
 
 
 class StationFile(StationTraits, FileSource):
-    """Stations can come from a file, such as a country's list from OpenCelliD."""
+    """Stations can come from a file, such as a country's list from OpenCelliD.
+
+    [Masts](input.md#masts) says which of them serve and which are anchors. These rules apply too:
+
+    - The technology comes from a column with values such as `4G`, `LTE 800` or `L800`, or from a column for each
+      technology with marks such as 1 and 0. An LTE cell counts for NB-IoT.
+    - A list with a column `samples` is crowd-sourced, except for its rows with `changeable = 0`. OpenCelliD's export
+      may lack its header, has no heights, and gives ids of the form radio-mcc-net-area-cell.
+    - Any column may say that a mast does not work, in the usual words of a dozen languages, or by yes and no under a
+      header such as `operational` or `damaged`.
+    - A column such as `Antenna height` is taken as `z_m` if it is the only one that fits, and holds metres up to 400.
+      Heights above the sea, and those in feet, are not used.
+    - `within_m` applies before any limit on size. It spares a mast that an event names, unless the file is over 1 MB.
+    - An event for one sector of a mast acts on all of the mast.
+    """
 
     within_m: Number = key(50_000.0, "Stations farther than this from the nearest user are left out.", gt=0, le=1e7)
     anchor: bool | None = key(
@@ -240,7 +280,41 @@ class StationFile(StationTraits, FileSource):
 
 
 class UserFile(UserTraits, OnePlace, FileSource):
-    """Users can come from a table, a map or a [population raster](input.md#population)."""
+    """Users can come from a table, a map or a [population raster](input.md#population).
+
+    These rules apply to all files of places:
+
+    - A table may be in UTF-8, UTF-16 or UTF-32; in any Windows code page but the Vietnamese; or in DOS or Mac Western,
+      DOS Cyrillic, KOI8-R or EUC-JP. Its fields may be separated by commas, semicolons, tabs, bars or spaces. A row of
+      HXL hashtags may mark its degrees. If it has both degrees and metres, the degrees are used unless `columns` names
+      `x_m`.
+    - In KML, the name, the ExtendedData, a table in the description and the `folder` are columns. GPX gives its
+      waypoints, or else its route points, or else the start of each track. Overpass JSON needs its nodes, centres or
+      geometry.
+    - A feature without a position is left out, and so is a shape over 500 m across if the file has smaller ones. A
+      point at 0, 0 or over 500 km from the rest is refused.
+    - Ids are text, so `007` stays as it is, and a column `id` must be unique. If a guessed column such as `name`
+      repeats, the rows are numbered as `u1`; or as `line-5`, once any row is left out.
+
+    These rules apply to [people](input.md#people):
+
+    - Of counts for several years, the latest is taken. Nobody lives where the residents are left empty. Dwellings are
+      not counted if the scenario sets `people`. A map's `height` is a building's, and not the user's.
+    - A column `session`, `idle` or `deadline` may give its unit as `(s)`, `(min)` or `(h)`. In `indoor`, a yes or
+      OpenStreetMap's `room` means `light`.
+    - Guessed counts are read as a population if they are fractions or densities, or belong to wide polygons.
+
+    These rules apply to a population:
+
+    - Zeros, negative values and no-data are left out, and the total is rounded once. A raster with `density` or `_pd_`
+      in its name holds densities.
+    - A cell or polygon counts in full if its centre lies in the circle. If it is over 260 m wide, its people are spread
+      evenly over it. Counts at points are not spread, but densities at the points of a regular grid are.
+    - Each place stands on one of its members, and rows with different needs are never merged. A place on the sea or on
+      a void is moved to the nearest land within its cell or group.
+    - A file over 100 MB is read only within a circle, and only as a raster, CSV, GeoPackage, FlatGeobuf or shapefile. A
+      zipped raster must be unpacked first. A grid that has only a `GRD_ID` for its position is not read.
+    """
 
     names: Text | None = key(None, "A column whose values become the ids. Those that repeat are numbered.")
     most_places: Count | None = key(
@@ -256,7 +330,22 @@ class UserFile(UserTraits, OnePlace, FileSource):
 
 
 class EventFile(UserTraits, FileSource):
-    """Events can come from a [timeline](input.md#timelines). Whoever is new in it has the needs that are given here."""
+    """Events can come from a [timeline](input.md#timelines). Whoever is new in it has the needs that are given here.
+
+    Times are read by these rules, and events before second 0 hold from second 0:
+
+    - The column `time` may stand beside `date` and `time_zone`. It takes forms such as `2021-07-14 19:30`, `14.07.21
+      19.30`, `7/14/2021 7:30 PM`, `14 Juli 19:30`, `141730Z JUL 21` and Unix time. A header `Time (min)` counts
+      minutes.
+    - In a date with points, the day comes first. With slashes or dashes, a day over 12 in any row decides, or else
+      `start` does. `start` also gives a missing year.
+    - A time alone follows the date above it, or `start`. A step back of 12 hours or more has passed midnight, and steps
+      of up to 6 hours are rows out of order. Anything between is refused, and so is a mixture.
+    - A time may end in `Z`, `+02:00`, `UTC+2`, `CEST` or `Europe/Berlin`, and a header may say `Time (UTC)`. Times in
+      UTC need an offset in `start`.
+
+    A row of an unknown type is refused; leave such rows out with `where`. A column `speed_mps` sets the pace of a move.
+    """
 
 
 class Buildings(Selection):
@@ -275,9 +364,18 @@ class Buildings(Selection):
 
 
 class NoFlyFile(FileSource):
-    """[No-fly zones](input.md#no-fly-zones) come from all layers of a file.
+    """[No-fly zones](input.md#no-fly-zones) come from all layers of a file. One that cannot be read whole is refused.
 
-    One that cannot be read whole is refused.
+    - A polygon keeps its parts and holes, and a UAV may use a hole that it can reach. OpenStreetMap's ways are joined
+      into rings.
+    - A radius may be in m, km, ft, NM or mi, as its cell, its header or a column of units says. An ED-269 radius is
+      taken in metres even where the heights are in feet, as that is the larger reading.
+    - OpenAir's zones of every `class` apply, unless `where` chooses. Their floors are above the sea unless they say
+      otherwise.
+    - In a grid of equal rectangles with a `CEILING` and a `UNIT`, such as the FAA's UAS facility maps, that height is
+      each zone's floor.
+    - A zone is left out if it restricts nothing, or lies over 3 km from every route. Where there are too many corners,
+      the zones beside the area are enlarged or joined.
     """
 
     leave_out: tuple[Text, ...] = key(
@@ -383,9 +481,15 @@ class NoFlyZone(ZoneOutline):
 
 
 class RaisedZone(ZoneOutline):
-    """A raised zone is a no-fly zone that begins above the ground.
+    """A raised zone is a no-fly zone that begins above the ground. It applies where the highest flight would enter it.
 
-    It applies where the highest flight would enter it.
+    The highest flight is at the highest of `fleet.altitudes_m`, or 40 m above the cruise floor if that is more and the
+    ceiling allows it. Three times the hover jitter is added. A floor above the sea therefore applies only over high
+    ground.
+
+    In a file, a flight level is taken as a height above the sea that is 300 m lower, for low air pressure. A height
+    above the WGS 84 ellipsoid is taken 110 m lower, for the geoid. A floor whose unit or reference is unclear is taken
+    to be the ground.
     """
 
     floor_m: Number = key(..., "The height at which it begins.", ge=-1e4, le=1e9)

@@ -342,7 +342,25 @@ CRUISE_BAND_M, LEAST_BAND_M = 40.0, 10.0
 
 
 class Fleet(Table):
-    """These keys describe the UAVs and their base."""
+    """These keys describe the UAVs and their base. [Hand the plan to a crew](flight.md) says how they fly.
+
+    - A *battery* is all that one UAV carries, and a *charger* fills one at a steady power.
+    - Without accelerations, a UAV reaches any speed at once. With them, it flies as ArduCopter does. It takes off to 10
+      m at 2.5 m/s, and lands from there at 0.5 m/s. It flies each leg from rest to rest with a jerk of 1 m/s³, and
+      stops for 1 s at each corner so as not to cut it. For instant legs in the field, set both accelerations to `false`
+      and `start_error_s` to 0. An export always has accelerations, a cruise floor and at least 3 s of start error.
+    - The power is that of Zeng, Xu and Zhang's rotary-wing model plus the work of climbing, scaled to `hover_w`, plus
+      `payload_w`. A post is within reach if a battery lasts there for a minute, or with accelerations for three.
+    - The margin of time between two UAVs is twice `start_error_s`, as two pilots may err in opposite directions. With
+      accelerations it has 2.5 s more, for the error of our own times. Given posts that are closer than `separation_m`
+      are refused.
+    - Routes keep away from no-fly zones by three standard deviations of the jitter and the position error together, and
+      by at least 2 m.
+    - Routes stay under the highest of `altitudes_m`, or within 40 m above the cruise floor if that leaves more room.
+      With accelerations they also stay 2 m under `ceiling_m`.
+    - Tethered UAVs all hover at the highest of `altitudes_m`, or at the tether's length if that is less. They are
+      gateways for the masts within `backhaul.range_m`.
+    """
 
     altitudes_m: tuple[Annotated[Number, Field(ge=5, le=1e4)], ...] = key(
         (100.0,), "Heights at which UAVs may hover.", min_length=1, max_length=50
@@ -469,7 +487,11 @@ class Fleet(Table):
 
 
 class Wind(Table):
-    """The wind is steady, and the same at every height."""
+    """The wind is steady, and the same at every height.
+
+    Neither a UAV's airspeed nor its ground speed passes `fleet.speed_mps`, so legs into or across the wind are slower.
+    A wind that leaves under 2 m/s of headway is refused.
+    """
 
     speed_mps: Number = key(0.0, "Its speed.", ge=0, le=100)
     from_deg: Number = key(0.0, "Where it comes from, clockwise from north: 270 is a west wind.", ge=0, le=360)

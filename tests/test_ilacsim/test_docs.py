@@ -84,16 +84,14 @@ def test_the_references_are_current(name):
     assert (ROOT / "docs" / name).read_text(encoding="utf-8") == generate.PAGES[name](), "run `python -m docs.generate`"
 
 
-def test_the_architecture_names_every_room():
-    listed = dict(
-        re.findall(r"(?m)^\| `([\w/]+)` \|.*\| `([\w.]+)` \|$", (ROOT / "docs" / "architecture.md").read_text("utf-8"))
-    )
-    rooms = {
-        path.parent for name in ("scenarios", "planner", "sim", "analysis") for path in (ROOT / name).rglob("*.py")
-    }
-    rooms -= {
-        ROOT / "scenarios" / "model",
-        *(ROOT / "sim" / "positioning").iterdir(),
-    }  # Listed by parts, or as a whole.
-    assert rooms <= {ROOT / room for room in listed}
-    assert all((ROOT / room / start).is_file() for room, start in listed.items())
+def test_the_architecture_names_every_package_and_only_files_that_exist():
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    rows = re.findall(r"(?m)^\| `(\w+)` \|(.*)\| `([\w./]+)` \|$", page)
+    assert [folder for folder, _, _ in rows] == ["scenarios", "planner", "sim", "analysis"]
+    for folder, parts, start in rows:
+        assert {path.parent.name for path in (ROOT / folder).glob("*/__init__.py")} <= set(
+            re.findall(r"`(\w+)`", parts)
+        )
+        assert (ROOT / folder / start).is_file()
+    named = re.findall(r"`((?:scenarios|planner|sim|analysis|tests)/[\w/.]*)`", page)
+    assert [path for path in named if not (ROOT / path).exists()] == []

@@ -46,7 +46,11 @@ class Variation(NamedTuple):
 
 
 class Router:
-    """A router joins the base and the posts. Traffic passes below the posts, as far as the cruise floor allows."""
+    """A router joins the base and the posts. Traffic passes below the posts, as far as the cruise floor allows.
+
+    A UAV crosses one separation below its post, returns one layer lower, and reaches a post under the floor from above.
+    Only a step of up to four separations, at a post or to one beside the base, is flown under the floor.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         self.fleet = scenario.fleet

@@ -1,5 +1,9 @@
-"""A route over terrain goes over a ridge or round it, whichever takes less energy, between its clearance and its
-ceiling.
+"""A route over terrain goes over a ridge or round it, between its clearance and its ceiling.
+
+It rises straight from its parking spot, and then flies as straight as it can. It goes round a hill where that saves 1 %
+of the energy, as far as a lattice finds a way. A failsafe brakes level, and so on a slope it stops above or below the
+route, by up to 18 m at the default speeds. Routes keep that much more from the ceiling and the clearance. The margin
+over the clearance gives way if it would leave under 20 m of room; without room under the ceiling, an export is refused.
 """
 
 import math
