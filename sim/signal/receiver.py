@@ -10,7 +10,7 @@ apart. So the blocks are summed once, and a point of the grid costs one short su
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,8 +22,7 @@ from ilacsim.scenarios.schema.settings import SUBCARRIERS_PER_BLOCK as SUBCARRIE
 from ilacsim.sim.signal.pattern import Pattern
 
 
-@dataclass(frozen=True)
-class Reception:
+class Reception(NamedTuple):
     """A reception is what the receiver reports of each link."""
 
     delay_s: Floats

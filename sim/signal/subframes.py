@@ -13,7 +13,6 @@ estimator uses, so drawing it directly loses nothing.
 """
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -31,36 +30,48 @@ class Paths(NamedTuple):
 
     source: Ints
     victim: Ints
-    gain: Ints
-    """This is each path's index among the gains."""
-    angle_rad: Floats
-    """A path's delay turns one subcarrier against the next by this angle. The shape is (occasions, paths)."""
+    pair: Ints
+    """This is each path's index among the pairs of patterns."""
+    gains: Complexes
+    """A unit channel despreads to this. The shape is (phases, subcarriers, blocks, pairs)."""
+    phase: Ints
+    """The sequences change from one occasion to the next, and this is each occasion's index among their phases."""
+
+
+@summing_step
+def _power(phasor: complex, exponent: int) -> complex:
+    """Raise a phasor to a whole power by squaring, which is far quicker than another sine and cosine."""
+    total = 1 + 0j
+    while exponent:
+        total, phasor, exponent = total * phasor if exponent & 1 else total, phasor * phasor, exponent >> 1
+    return total
 
 
 @summing_step
 def _add_subcarrier(response: Complexes, paths: Paths, gains: Complexes, ramps: Complexes, total: Complexes) -> None:
     for path in range(len(ramps)):
         source, victim = np.uint64(paths.source[path]), np.uint64(paths.victim[path])
-        total[victim] += response[source] * gains[np.uint64(paths.gain[path])] * ramps[path]
+        total[victim] += response[source] * gains[np.uint64(paths.pair[path])] * ramps[path]
 
 
 @compiled
-def despread_paths(
-    responses: Complexes, paths: Paths, gains: Complexes, phase: Ints, centre: float, sums: Complexes
-) -> None:
-    """Add each path's response, delayed and despread. Responses and sums have shape (subcarriers, blocks, occasions,
-    links), and gains (phases, gains, subcarriers, blocks), as the sequences change with each occasion's `phase`.
+def despread_paths(responses: Complexes, paths: Paths, angle_rad: Floats, half_steps: int, sums: Complexes) -> None:
+    """Add each path's response, delayed and despread, to sums of shape (subcarriers, blocks, occasions, links).
+
+    A path's delay turns one subcarrier against the next by `angle_rad`, of shape (occasions, paths). The first
+    subcarrier lies `half_steps` half spacings under 0 Hz.
     """
     subcarriers, blocks, occasions, _ = sums.shape
     steps, ramps = np.empty(len(paths.source), np.complex128), np.empty(len(paths.source), np.complex128)
     for occasion in range(occasions):
-        for path, angle_rad in enumerate(paths.angle_rad[occasion]):
-            steps[path] = complex(math.cos(angle_rad), -math.sin(angle_rad))
-            ramps[path] = complex(math.cos(centre * angle_rad), math.sin(centre * angle_rad))
+        for path, angle in enumerate(angle_rad[occasion]):
+            half = complex(math.cos(angle / 2), math.sin(angle / 2))
+            steps[path], ramps[path] = (half * half).conjugate(), _power(half, half_steps)
+        gains = paths.gains[paths.phase[occasion]]
         for subcarrier in range(subcarriers):
             for block in range(blocks):
                 response, total = responses[subcarrier, block, occasion], sums[subcarrier, block, occasion]
-                _add_subcarrier(response, paths, gains[phase[occasion], :, subcarrier, block], ramps, total)
+                _add_subcarrier(response, paths, gains[subcarrier, block], ramps, total)
             for path in range(len(ramps)):
                 ramps[path] *= steps[path]
 
@@ -119,72 +130,51 @@ def receive(arrivals: Arrivals, receiver: Receiver) -> Reception:
     return receive_by_subcarrier(arrivals, receiver)
 
 
-def receive_by_subcarrier(arrivals: Arrivals, receiver: Receiver) -> Reception:
+def receive_by_subcarrier(arrivals: Arrivals, receiver: Receiver, with_noise: bool = True) -> Reception:
     """Return estimates of the measured links from every subcarrier's sum, which is exact at any width."""
-    measured, anchor = arrivals.measured, arrivals.anchor[arrivals.measured]
+    layout, anchor = arrivals.layout, arrivals.anchor[arrivals.measured]
+    paths, keys = _paths(arrivals, with_noise), streams.for_purpose(arrivals.keys[arrivals.measured], "noise")
     spreads = np.sqrt(np.stack([pattern.counts for pattern in arrivals.patterns], axis=-1), dtype=np.float32)
-    responses = _responses(arrivals)
-    keys = streams.for_purpose(arrivals.keys[measured], "noise")
-    subcarriers, blocks = responses.shape[:2]
-    counters = (arrivals.occasions * blocks + np.arange(blocks)[:, None]) * subcarriers
-    noise = streams.complex_normal_runs(keys, counters[..., None], subcarriers)
-    noise *= spreads.astype(noise.dtype)[:, :, None, anchor]
-    sums = noise.astype(complex)
-    if arrivals.layout.is_wide:
-        sums *= np.sqrt(1 + arrivals.leakage_snr)
-    _add_own_paths(arrivals, responses, sums)
-    _add_collisions(arrivals, responses, sums)
-    floor = _noise_floor(arrivals)
-    return receiver.estimate(sums.reshape(subcarriers, blocks, -1), floor.ravel(), np.tile(anchor, len(floor)))
+    spreads = with_noise * spreads.astype(np.complex64)[:, :, None, anchor]
+    offsets_hz = (np.arange(layout.subcarriers) - layout.centre) * layout.spacing_hz
+    turns = np.exp(-1j * math.tau * np.outer(offsets_hz, arrivals.tap_delays_s[: len(arrivals.taps)]))
+    floor = _noise_floor(arrivals) if with_noise else 1 + arrivals.interference_snr
+    subcarriers, blocks = spreads.shape[:2]
+    step, found = max(1, _CELLS_AT_ONCE // spreads.size), []
+    for part in (slice(start, start + step) for start in range(0, len(floor), step)):
+        counters = (arrivals.occasions[part] * blocks + np.arange(blocks)[:, None]) * subcarriers
+        sums = (streams.complex_normal_runs(keys, counters[..., None], subcarriers) * spreads).astype(complex)
+        if layout.is_wide:
+            sums *= np.sqrt(1 + arrivals.leakage_snr[part])
+        responses = np.tensordot(turns.astype(arrivals.taps.dtype), arrivals.taps[:, :, part], 1)
+        late_s = arrivals.arrival_s[part, paths.source] - arrivals.expected_s[part, arrivals.measured[paths.victim]]
+        angle_rad = np.ascontiguousarray(math.tau * layout.spacing_hz * late_s)
+        despread_paths(responses, paths._replace(phase=paths.phase[part]), angle_rad, round(2 * layout.centre), sums)
+        links = np.tile(anchor, len(late_s))
+        found.append(receiver.estimate(sums.reshape(subcarriers, blocks, -1), floor[part].ravel(), links))
+    return Reception._make(map(np.concatenate, zip(*found, strict=True)))
 
 
 def receive_without_noise(arrivals: Arrivals, receiver: Receiver) -> Reception:
     """Receive each link on its own, with a receiver that believes in the noise and the interference all the same."""
     if isinstance(receiver, FirstPathReceiver) and receiver.search.has_sinc_pulses:
         return receive_in_delay_domain(arrivals, receiver, None)
-    responses = _responses(arrivals)
-    sums = np.zeros((*responses.shape[:3], len(arrivals.measured)), complex)
-    _add_own_paths(arrivals, responses, sums)
-    anchor = np.tile(arrivals.anchor[arrivals.measured], len(arrivals.occasions))
-    return receiver.estimate(sums.reshape(*sums.shape[:2], -1), 1 + arrivals.interference_snr.ravel(), anchor)
+    return receive_by_subcarrier(arrivals, receiver, with_noise=False)
 
 
-def _responses(arrivals: Arrivals) -> Complexes:
-    """Return frequency responses, timed from each link's first tap, shape (subcarriers, blocks, occasions, links)."""
-    layout, taps = arrivals.layout, arrivals.taps
-    offsets_hz = (np.arange(layout.subcarriers) - layout.centre) * layout.spacing_hz
-    turns = np.exp(-1j * math.tau * np.outer(offsets_hz, arrivals.tap_delays_s[: len(taps)]))
-    return np.tensordot(turns.astype(taps.dtype), taps, 1)
-
-
-def _angles_rad(arrivals: Arrivals, source: Ints, victim: Ints) -> Floats:
-    """Return the phase step between subcarriers of each source, timed from when its victim is expected."""
-    late_s = arrivals.arrival_s[:, source] - arrivals.expected_s[:, arrivals.measured[victim]]
-    return np.ascontiguousarray(math.tau * arrivals.layout.spacing_hz * late_s)
-
-
-def _add_own_paths(arrivals: Arrivals, responses: Complexes, sums: Complexes) -> None:
-    """Add what each measured link despreads to on its own, to sums of shape (subcarriers, blocks, occasions, links)."""
-    measured, own = arrivals.measured, np.arange(len(arrivals.measured))
-    gains = np.array([[pattern.response for pattern in arrivals.patterns]])
-    paths = Paths(measured, own, arrivals.anchor[measured], _angles_rad(arrivals, measured, own))
-    despread_paths(responses, paths, gains, np.zeros(len(arrivals.occasions), int), arrivals.layout.centre, sums)
-
-
-def _add_collisions(arrivals: Arrivals, responses: Complexes, sums: Complexes) -> None:
-    """Add what colliding anchors leak in through the cross-correlation of the two sequences."""
-    victim, source = arrivals.collisions
-    if not victim.size:
-        return
-    phases, phase_of = np.unique(arrivals.occasions % repeats_after(arrivals.layout), return_inverse=True)
-    anchors = len(arrivals.patterns)
+def _paths(arrivals: Arrivals, with_collisions: bool) -> Paths:
+    """Return each measured link's own path, and those by which colliding anchors leak in through their sequences."""
+    measured, patterns = arrivals.measured, arrivals.patterns
+    victim, source = arrivals.collisions if with_collisions else np.zeros((2, 0), int)
+    victim, source = np.append(np.arange(len(measured)), victim), np.append(measured, source)
+    period = repeats_after(arrivals.layout) if len(source) > len(measured) else 1
+    phases, phase_of = np.unique(arrivals.occasions % period, return_inverse=True)
     pairs, pair_of = np.unique(
-        arrivals.anchor[arrivals.measured[victim]] * anchors + arrivals.anchor[source], return_inverse=True
+        arrivals.anchor[measured[victim]] * len(patterns) + arrivals.anchor[source], return_inverse=True
     )
-    patterns = [[arrivals.patterns[index] for index in divmod(pair, anchors)] for pair in pairs]
-    leaks = np.array([[own.leak_from(other, int(phase)) for own, other in patterns] for phase in phases])
-    paths = Paths(source, victim, pair_of, _angles_rad(arrivals, source, victim))
-    despread_paths(responses, paths, leaks, phase_of, arrivals.layout.centre, sums)
+    ends = [[patterns[index] for index in divmod(pair, len(patterns))] for pair in pairs]
+    gains = [[own.response if own is other else own.leak_from(other, phase) for own, other in ends] for phase in phases]
+    return Paths(source, victim, pair_of, np.moveaxis(np.array(gains), 1, -1).copy(), phase_of)
 
 
 def _noise_floor(arrivals: Arrivals) -> Floats:
@@ -199,7 +189,7 @@ def _noise_floor(arrivals: Arrivals) -> Floats:
 def _with_multipath(arrivals: Arrivals, receiver: Receiver, draws: Floats) -> Reception:
     """No formula says where several paths put the peak, so it is found without noise, and the noise is drawn."""
     found = receive_without_noise(arrivals, receiver)
-    return replace(found, delay_s=found.delay_s + np.sqrt(found.variance_s2) * draws.ravel())
+    return found._replace(delay_s=found.delay_s + np.sqrt(found.variance_s2) * draws.ravel())
 
 
 def receive_statistically(arrivals: Arrivals, receiver: Receiver) -> Reception:
