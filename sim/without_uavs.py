@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ilacsim.scenarios.errors import quietly
-from ilacsim.sim.radio.association import Cause
+from ilacsim.sim.radio.association import Cause, emptied
 from ilacsim.sim.radio.network import Batch
 from ilacsim.sim.simulation import Simulation
 
@@ -26,14 +26,14 @@ def availability_without_uavs(flown: Simulation) -> dict[str, float | None]:
         keys = {
             "planner": scenario.planner.model_copy(update={"fixed_uavs": ()}),
             "controller": scenario.controller.model_copy(update={"replan": False}),
-            "positioning": scenario.positioning.model_copy(update={"track": False}),
             "events": tuple(event for event in scenario.events if event.type != "uav_down"),
         }
         hooks = replace(flown.hooks, controller=None, method=None)
         simulation = Simulation(scenario.model_copy(update=keys), [count], hooks)
         occasions = max(_SAMPLES // len(scenario.users), _FEWEST_OCCASIONS)
-        simulation.occasions.stride = math.ceil(scenario.occasion_count / occasions)
+        simulation.occasions.only_sample(math.ceil(scenario.occasion_count / occasions))
+        # Only shared cells need a plan, for their channels and their load. Elsewhere everyone takes the best mast.
         with quietly():
-            simulation.run()
+            simulation.run(None if scenario.radio.shared else emptied(flown.world.plans[0]))
     rate, position = (counts[1:] / max(counts[0], 1)).tolist()
     return {"rate": rate, "position": position if flown.world.takes_fixes else None}

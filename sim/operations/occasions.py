@@ -67,6 +67,7 @@ class Traffic:
             release_s=scenario.radio.release_s,
         )
         self.cell_log, self.message_log = CellLog(), MessageLog(self.cells)
+        self.is_logged = True
         self._sent, self._sending_s = np.zeros((2, 2, self._users))
         """These are each user's mean power and share of the downlink in the last whole step, and their seconds of both
         so far in this one."""
@@ -114,7 +115,7 @@ class Traffic:
                 current, cell = arranged, self._of_everyone(network, arranged.cell)
                 server = self._of_everyone(network, arranged.coupling.server)
                 power_per_share[users] = arranged.coupling.power_per_share
-                message_share[users] = arranged.forecast.message_share
+                message_share[users] = arranged.forecast.message_share if self.is_logged else np.nan
                 self._set_cells(network, arranged)
             rates, interference = self._link_rates(users, arranged, gain[number])
             self.cells.set_links(server, rates, power_per_share)
@@ -151,7 +152,7 @@ class Traffic:
 
     def _account(self, network: Network, arranged: Arrangement | None, piece: _Piece, interference: Floats) -> None:
         use, association, span_s = self.cells.take_use(), network.association, piece.end_s - piece.start_s
-        if arranged is not None:
+        if arranged is not None and self.is_logged:
             up, down, connections, _, bps, waiting_bits = (
                 np.bincount(arranged.cell + 1, values[association.users], len(association.live) + 1)[1:].astype(float)
                 for values in (*use / span_s, self.cells.waiting_bits())
@@ -183,8 +184,7 @@ class OccasionScheduler:
         """With `latest_s`, only the occasions that lie so shortly before a `flush` are computed at all."""
         self.world = world
         self._latest_s = latest_s
-        self.stride = 1
-        """Only one occasion in so many is computed. The traffic goes on through all of them."""
+        self._stride = 1
         self._backlog: list[tuple[Network, Ints]] = []
         self.listeners: list[Callable[[Batch], None]] = []
         self.traffic = Traffic(world) if world.truth.scenario.radio.shared and latest_s == math.inf else None
@@ -199,6 +199,12 @@ class OccasionScheduler:
         self._followed = np.zeros(len(self._user_keys), int)
         world.watchers.append(self._end_snapshot)
 
+    def only_sample(self, stride: int) -> None:
+        """Compute one occasion in so many, and no tracks. The traffic goes on through all, without any forecast."""
+        self._stride, self._tracks = stride, None
+        if self.traffic:
+            self.traffic.is_logged = False
+
     def run(self) -> Steps:
         """Go through the occasions. An occasion comes after the events of the same moment."""
         env, scenario = self.world.env, self.world.scenario
@@ -210,7 +216,7 @@ class OccasionScheduler:
             self.world.check_current(self.network.state)
             if self.network.state.has_path != self.world.has_path():  # A UAV that moves has made or broken a link.
                 self.world.announce_change()
-            if not occasion % self.stride:
+            if not occasion % self._stride:
                 self._waiting.append(occasion)
             if len(self._waiting) + 1 > self.network.occasions_at_once:
                 self._close_batch()

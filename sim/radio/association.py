@@ -54,6 +54,11 @@ _AS_PLANNED_M = 10.0
 _IDS = 4096
 
 
+def emptied(plan: Plan) -> Plan:
+    """Return a plan that places no UAV and assigns nobody, so that everyone takes the best cell and anchors at hand."""
+    return plan.model_copy(update=dict.fromkeys(("uavs", "users", "unserved", "cells"), ()))
+
+
 @dataclass(frozen=True)
 class PlannedAssociation:
     """This is a plan as arrays over all the scenario's users. Its anchors are stations, then posts; −1 is none."""
@@ -79,7 +84,7 @@ class PlannedAssociation:
     def of(cls, plan: Plan, situation: Situation) -> "PlannedAssociation":
         """Return the servers and anchors that a plan names, as numbers in the order of the situation."""
         if situation.hooks.controller:  # The UAVs may be anywhere, so everyone takes the best at hand.
-            plan = plan.model_copy(update=dict.fromkeys(("uavs", "users", "unserved", "cells"), ()))
+            plan = emptied(plan)
         user_of = {name: number for number, name in enumerate(situation.user_ids)}
         names = [*situation.station_ids, *(uav.id for uav in plan.uavs)]
         anchor_of: dict[str | None, int] = {None: -1} | {name: number for number, name in enumerate(names)}

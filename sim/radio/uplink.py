@@ -3,6 +3,7 @@ channel and with what power.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -139,8 +140,13 @@ class Arrangement:
     """Its servers are the users' cells, or −1 where a cell has no path."""
     uplink: Ints
     """This is each cell's next node, where that link has a capacity; see `limited_uplinks`."""
-    forecast: Forecast
-    """This is what theory expects. It is recorded, and never fed back."""
+    demand: Demand
+    channel: Ints
+
+    @cached_property
+    def forecast(self) -> Forecast:
+        """Return what theory expects. It is recorded, and never fed back."""
+        return forecast(self.demand, self.coupling.server, self.channel, is_cautious=False)
 
 
 def _shared_cells(links: LinkBudget, association: Association, gains: Floats, demand: Demand) -> Ints:
@@ -187,4 +193,4 @@ def arrange_cells(state: Snapshot, channel: Channel, scene: Scene, moment: int) 
     uplink = np.full(len(channels), -1)
     if scenario.backhaul.capacity_bps:
         uplink = limited_uplinks(situation.backhaul, present.station_m, uav_m)
-    return Arrangement(cell, coupling, uplink, forecast(demand, server, channels, is_cautious=False))
+    return Arrangement(cell, coupling, uplink, demand, channels)
