@@ -37,10 +37,12 @@ def _mean_mates(anchors: int, groups: int) -> float:
 def _drawn_snr(links: Statistics, anchor: Ints, sight: Floats, shadowing: Floats) -> Floats:
     """Turn uniform draws into the SNRs of some anchors, whose indices have shape (..., users)."""
     link = anchor * anchor.shape[-1] + np.arange(anchor.shape[-1])
-    in_sight = sight < links["los_probability"].take(link)
-    deviation_db = np.where(in_sight, links["los_shadowing_db"].take(link), links["nlos_shadowing_db"].take(link))
-    median_snr = np.where(in_sight, links["los_snr"].take(link), links["nlos_snr"].take(link))
-    return median_snr * np.exp(_NEPERS_PER_DB * (ndtri(shadowing) * deviation_db))
+    state = link + links.size * (sight >= links["los_probability"].take(link))
+    median_snr, deviation_db = (
+        np.array([links[f"los_{name}"], links[f"nlos_{name}"]], np.float32).take(state)
+        for name in ("snr", "shadowing_db")
+    )
+    return median_snr * np.exp((_NEPERS_PER_DB * ndtri(shadowing)).astype(np.float32) * deviation_db)
 
 
 def _every_link(situation: Situation, uav_m: Floats) -> tuple[Floats, Statistics]:
@@ -84,7 +86,7 @@ def with_interference(situation: Situation, anchors: Anchors, uav_m: Floats) -> 
     anchor_m, links = _every_link(situation, uav_m)
     index: Ints = np.cumsum(np.append(situation.station_is_anchor, np.ones(uav_m.shape[1], bool)), dtype=int) - 1
     own = index[anchors.index]
-    total = np.full((_DRAWS, *own.shape), _NEGLIGIBLE_SNR)
+    total = np.full((_DRAWS, *own.shape), _NEGLIGIBLE_SNR, np.float32)
     for draw, slot, _, snr in _mates(anchor_m, links, own, layout.comb * slots, colliding):
         total[draw, slot] += snr
     delay_s = distance_m(anchor_m[..., None] - situation.user_m[:, None]) / SPEED_OF_LIGHT_MPS

@@ -205,7 +205,8 @@ class _SampledCells:
         gain = np.where(np.arange(self.cells)[:, None] == server, own.mean_gain, demand.links.heard_gain)
         self.coupling = Coupling.of(demand.radio, demand.traffic, gain, demand.downlink_snr, server, channel)
         in_sight = self.sample.sight < own.los_probability
-        fades = _fades(demand.radio, len(in_sight))[np.where(in_sight, own.fading_in_los, _SCATTERED), self.sample.fade]
+        law = np.where(in_sight, own.fading_in_los, _SCATTERED)
+        fades = _fades(demand.radio, len(law)).take(law * len(law) + self.sample.fade)
         unfaded = np.where(in_sight, own.los_gain, own.nlos_gain)
         of_the_place = unfaded if demand.radio.air_model == "places" else np.broadcast_to(own.mean_gain, fades.shape)
         self.gain, self._heard = unfaded * fades, np.minimum(of_the_place / (_HANDOVER * own.heard_gain + 1e-300), 1)
@@ -277,11 +278,15 @@ def _late_share(alone_s: Floats, left: Floats, work: Floats, deadline_s: Floats)
     return np.exp(np.maximum(exponent, _NEVER))
 
 
-def _over_fades(values: Floats, deadline_s: Floats) -> Floats:
-    """Average the values over as many instants as each user's deadline spans."""
-    in_turn = values.reshape(-1, _MOST_FADES, values.shape[-1])
-    averaged = np.add.reduce([in_turn[:, fade] for fade in range(_MOST_FADES)])[:, None] / _MOST_FADES
-    return np.where(deadline_s >= _MOST_FADES * _FADE_S, averaged, in_turn).reshape(values.shape)
+def _over_fades(values: Floats, is_long: Bools) -> Floats:
+    """Average the values over several instants where a deadline is long, to shape (..., spans, fades or 1, users)."""
+    in_turn = _in_spans(values)
+    averaged = sum(in_turn[..., [fade], :] for fade in range(_MOST_FADES)) / _MOST_FADES
+    return np.asarray(averaged) if is_long.all() else np.where(is_long, averaged, in_turn)
+
+
+def _in_spans(values: Floats) -> Floats:
+    return values.reshape(*values.shape[:-2], -1, _MOST_FADES, values.shape[-1])
 
 
 class _Queues(NamedTuple):
@@ -352,15 +357,18 @@ def _share_past_the_deadline(
     if not has_one.any():
         return np.zeros(len(traffic))
     deadline_s, bits = np.where(has_one, traffic["deadline_s"], 1), np.maximum(traffic["message_bits"], 1)
-    band_bps, left, work = (_over_fades(values, deadline_s) for values in (rates.band_bps, *cell))
+    is_long = (deadline_s >= _MOST_FADES * _FADE_S) | ~has_one
+    band_bps, left, work = (_over_fades(values, is_long) for values in (rates.band_bps, *cell))
     share = rates._replace(band_bps=band_bps).uplink_share(bits / deadline_s)
     alone_bps = np.maximum(band_bps[-1], 1e-9)
     own_load = message_bps(traffic) / np.maximum(traffic["people"], 1) / alone_bps
     late = _late_share(share * deadline_s + 1e-12, left, work, deadline_s)
     late = np.maximum(late, _late_share(bits / alone_bps, np.ones(()), own_load, deadline_s))
     if s_per_bit.any():
-        late = np.maximum(late, _late_share(bits * s_per_bit + 1e-12, *path, deadline_s))
-    return has_one * late.mean(axis=0)
+        late = np.maximum(
+            late, _late_share(bits * s_per_bit + 1e-12, _in_spans(path.left), _in_spans(path.work), deadline_s)
+        )
+    return has_one * late.mean(axis=(0, 1))
 
 
 def _load_variance_s(sampled: _SampledCells, load: Floats, in_use: Floats, rates: LinkRates) -> Floats:

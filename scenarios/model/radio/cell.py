@@ -112,7 +112,7 @@ def co_channel(channel: Ints, server: Ints) -> Bools:
 
 def _ratio(value: Floats, rate_bps: Floats) -> Floats:
     """Return a value over a rate, and 0 where there is no rate."""
-    return value * (rate_bps > 0) / np.maximum(rate_bps, 1e-30)
+    return value / np.where(rate_bps > 0, rate_bps, np.inf)
 
 
 class LinkRates(NamedTuple):

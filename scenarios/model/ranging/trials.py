@@ -180,8 +180,13 @@ def _trials(
         return PeakErrors(np.ones(len(_SHARES) - 1), *np.zeros((2, len(_SHARES) - 1)))
     count = _PEAK_TRIALS // math.ceil(blocks / 2)
     taps = scattered_taps(np.random.default_rng(SEED), count, np.array(powers), fading, blocks, cycles)
-    scattered = np.tensordot(taps, np.exp(-1j * np.outer(delays_s, _RADIANS_PER_S)), 1)
-    delay_s, power = _peaks(scattered + math.sqrt(1 - fading.scattered_share))
+    turns, (delay_s, power) = np.exp(-1j * np.outer(delays_s, _RADIANS_PER_S)), np.empty((2, count))
+
+    def find_peaks(first: int, end: int) -> None:
+        response = np.tensordot(taps[first:end], turns, 1) + math.sqrt(1 - fading.scattered_share)
+        delay_s[first:end], power[first:end] = _peaks(response)
+
+    in_pieces(find_peaks, count, count)
     found = np.flatnonzero(np.abs(delay_s) <= _WINDOW_S)
     groups = np.split(found[np.argsort(power[found])], (_SHARES[1:-1] * len(found)).astype(int))
     error_m = SPEED_OF_LIGHT_MPS * delay_s if len(delays_s) > 1 else np.zeros_like(delay_s)
