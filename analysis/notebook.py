@@ -90,7 +90,7 @@ def _plan(plan: Plan) -> ResultView:
 
 def _run(validation: Validation, **values: Any) -> ResultView:
     run = validation.run
-    values |= {"title": run.scenario.name, "answer": validation.answer, "headlines": validation.headlines}
+    values |= {"title": run.scenario.name, "answer": validation.answer, "headlines": validation.lines}
     drawings = _without_the_loss(run_drawings(validation), "extra_loss_db" in run.hooks)
     return ResultView(drawings, lambda: values | {"notes": run.plan.notes})
 

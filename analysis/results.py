@@ -10,7 +10,7 @@ from ilacsim.analysis.progress import progress
 from ilacsim.analysis.report.answer import Answer, plan_answer
 from ilacsim.analysis.report.plan_headline import plan_headline
 from ilacsim.analysis.report.summary import Validation
-from ilacsim.analysis.report.wording import Headline, fleet_answer
+from ilacsim.analysis.report.wording import Headline, fleet_headlines
 from ilacsim.planner.plan import Plan, PlanSource
 from ilacsim.planner.random_users import with_users_drawn
 from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
@@ -48,7 +48,8 @@ def _record(scenario: Scenario, folder: Path, hooks: Hooks, given: Plan | None, 
 def plan_in_words(scenario: Scenario, plan: Plan, hooks: Hooks) -> tuple[Answer, list[Headline]]:
     """Return the answer for a plan that has not been flown, and the headlines of the plan and of its fleet."""
     plans, fleet = planned_phases(scenario, plan, hooks)
-    return plan_answer(scenario, plans, fleet), [plan_headline(scenario, plans, fleet), fleet_answer(scenario, fleet)]
+    headlines = [plan_headline(scenario, plans, fleet), *fleet_headlines(scenario, plans, fleet)]
+    return plan_answer(scenario, plans, fleet), headlines
 
 
 def save_plan(scenario: Scenario, out: Path, hooks: Hooks = NO_HOOKS) -> tuple[Plan, Answer, list[Headline]]:

@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ilacsim.analysis.progress import listeners
-from ilacsim.analysis.report.wording import Headline, binding_text, fleet_answer, unserved_text
+from ilacsim.analysis.report.wording import Headline, binding_text, one_of_each_cause, unserved_text
 from ilacsim.planner.plan import Plan
 
 if TYPE_CHECKING:
@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 
     from ilacsim.analysis.campaign.store import Campaign
     from ilacsim.analysis.report.answer import Answer
-    from ilacsim.analysis.report.summary import Validation
     from ilacsim.analysis.stress.results import Stress
 
 _LISTED = 15
@@ -65,59 +64,23 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[object]], stderr: 
     Console(width=None if sys.stdout.isatty() else 160, stderr=stderr).print(table)
 
 
-def show_answer(answer: "Answer") -> None:
-    """Print the answer, a sentence a line, and then an empty line."""
+def show_answer(plan: Plan, answer: "Answer", headlines: Iterable[Headline], with_uavs: bool = False) -> None:
+    """Print the answer, a sentence a line; then the headlines, perhaps the UAVs, and a miss of each cause."""
     lead, *others = map(plain, answer.sentences)
     Console().print(Text.assemble((lead, _TONES[answer.tone]), *(f"\n{text}" for text in others), "\n"), soft_wrap=True)
-
-
-def show_headlines(headlines: Iterable[Headline]) -> None:
-    """Print each headline with its plain detail."""
     for line in headlines:
-        text = Text.assemble(f"{line.label + ':':9}", (line.answer, _TONES[line.tone]), ". ", plain(line.detail))
+        words = plain(" ".join(filter(None, [".", line.detail, line.technical])))
+        text = Text.assemble(f"{line.label + ':':9}", (line.verdict or line.answer, _TONES[line.tone]), words)
         Console().print(text, soft_wrap=True)
-
-
-def show_technical(headlines: Iterable[Headline]) -> None:
-    """Print the heading for specialists, and what they read of each headline."""
-    print("\nFor specialists")
-    for line in headlines:
-        if line.technical:
-            print(plain(f"{line.label} in detail: {line.technical}"))
-
-
-def show_run(validation: "Validation") -> None:
-    """Print the answer and the headlines that anyone can read, and then the specialist's."""
-    plan, service, theory = validation.headlines
-    show_answer(validation.answer)
-    show_headlines([plan, service, fleet_answer(validation.run.scenario, validation.summary["fleet"])])
-    show_technical([plan, service])
-    print(f"World:   {validation.summary['world']}")
-    show_headlines([theory])
-    show_plan_misses(validation.run.plan, most=5)
-
-
-def show_plan_misses(plan: Plan, most: int = _LISTED) -> None:
-    """Print the plan's notes, and what it leaves unserved."""
-    for note in plan.notes:
-        print(f"Note: {note}")
-    for miss in plan.unserved[:most]:
-        print(plain(f"Unserved: {miss.user}, {unserved_text(miss)}"))
-    if len(plan.unserved) > most:
-        print(f"... and {len(plan.unserved) - most} more in plan.json")
-
-
-def show_plan(plan: Plan, answer: "Answer", headlines: Sequence[Headline]) -> None:
-    """Print the answer, and then each UAV with the requirement that holds it in its place."""
-    show_answer(answer)
-    show_headlines(headlines)
-    show_technical(headlines)
-    if plan.uavs:
+    if with_uavs and plan.uavs:
         rows = [(uav.id, f"{uav.x_m:g}", f"{uav.y_m:g}", f"{uav.z_m:g}", binding_text(uav)) for uav in plan.uavs]
         show_table(("UAV", "x (m)", "y (m)", "z (m)", "held in place by"), rows[: 4 * _LISTED])
         if len(rows) > 4 * _LISTED:
             print(f"... and {len(rows) - 4 * _LISTED} more in plan.json")
-    show_plan_misses(plan)
+    for note in plan.notes:
+        print(f"Note: {note}")
+    for miss in one_of_each_cause(plan.shortfalls):
+        print(plain(f"Unserved: {miss.user}, {unserved_text(miss)}"))
 
 
 def _score_text(name: str, value: float) -> str:

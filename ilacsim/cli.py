@@ -99,11 +99,11 @@ def _mention_replacement(earlier: str | None, out: Path) -> None:
 
 
 def _conclude(validation: "Validation", strict: bool, required: list[_Verdict], earlier: str | None = None) -> None:
-    from ilacsim._terminal import show_run
+    from ilacsim._terminal import show_answer
 
-    show_run(validation)
-    _mention_replacement(earlier, validation.run.folder)
+    show_answer(validation.run.plan, validation.answer, validation.lines)
     print(f"Report:  {validation.run.folder / 'report.html'}")
+    _mention_replacement(earlier, validation.run.folder)
     unmet = [line.label for line in validation.headlines if line.label.lower() in required and line.tone != "good"]
     if unmet:
         print(f"Required, and not good: {', '.join(unmet)}.", file=sys.stderr)
@@ -164,7 +164,7 @@ def run(
 def plan(scenario: ScenarioName, out: Out = None, seed: Seed = None, overrides: Set = None) -> None:
     """Plan only, and draw the regions."""
     from ilacsim._api import default_folder
-    from ilacsim._terminal import progress_bar, show_plan
+    from ilacsim._terminal import progress_bar, show_answer
     from ilacsim.analysis.results import save_plan
     from ilacsim.sim.records.storage import stored_kind
 
@@ -174,9 +174,9 @@ def plan(scenario: ScenarioName, out: Out = None, seed: Seed = None, overrides: 
     earlier = stored_kind(out)
     with progress_bar():
         made, answer, headlines = save_plan(loaded, out)
-    show_plan(made, answer, headlines)
+    show_answer(made, answer, headlines, with_uavs=True)
+    print(f"File:    {out / 'plan.json'}\nMap:     {out / 'plan.html'}")
     _mention_replacement(earlier, out)
-    print(f"Plan:    {out / 'plan.json'}\nMap:     {out / 'plan.html'}")
 
 
 @app.command()

@@ -142,3 +142,8 @@ def sampled_separation_m(tracks, step_s=0.1):
         np.where(aloft[:last] & aloft[last], np.linalg.norm(position_m[:last] - position_m[last], axis=1), np.inf).min()
         for last in range(1, len(tracks))
     )
+
+
+def first_screen(answer, headlines):
+    """What everybody reads of a plan or a run."""
+    return " ".join([*answer.sentences, *(f"{line.verdict or line.answer}. {line.detail}" for line in headlines)])

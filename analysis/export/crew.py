@@ -31,7 +31,7 @@ from ilacsim.analysis.export.missions import (
     wpl_text,
 )
 from ilacsim.analysis.report.answer import cautions
-from ilacsim.analysis.report.plan_headline import plan_doubts
+from ilacsim.analysis.report.plan_headline import plan_doubts, who_is_left_short
 from ilacsim.analysis.report.wording import counted
 from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.errors import shortened
@@ -146,6 +146,7 @@ def briefing_for(
     """Brief a crew on these flights. What was accepted comes first, then the plan's doubts, and then the airspeed."""
     scenario = deployment.scenario
     warnings = [f"Accepted as {finding.hazard}: {finding.text}" for finding in accepted]
+    warnings += who_is_left_short(scenario, [deployment.plan])
     warnings += [doubt.plain for doubt in plan_doubts(scenario, [deployment.plan])]
     warnings += cautions(scenario, deployment.plan)
     warnings += [_of_the_aircraft(scenario), *_of_the_posts(deployment, flights), NEVER_FLOWN]

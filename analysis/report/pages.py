@@ -22,7 +22,7 @@ from ilacsim.analysis.report.plan_headline import world_text
 from ilacsim.analysis.report.style import Drawing, picture_of
 from ilacsim.analysis.report.summary import Validation
 from ilacsim.analysis.report.terrain import relief_picture
-from ilacsim.analysis.report.wording import Headline, asks_for_positions, fleet_answer, measures_heights
+from ilacsim.analysis.report.wording import Headline, asks_for_positions, measures_heights
 from ilacsim.analysis.validation.requirements import VERDICTS
 from ilacsim.planner.evaluation.situation import RATE
 from ilacsim.planner.plan import Plan
@@ -298,8 +298,8 @@ def write_run_page(validation: Validation, path: Path, may_fork: bool) -> None:
         summary=summary,
         own_code=own_code_note(run.hooks),
         answer=validation.answer,
-        headlines=validation.headlines,
-        fleet_answer=fleet_answer(run.scenario, summary["fleet"]),
+        headlines=validation.lines,
+        is_for_research=wording.is_for_research(run.scenario),
         figures=pictures,
         measures_heights=measures_heights(run.scenario),
         asks_for_positions=asks_for_positions(run.scenario),

@@ -1,8 +1,9 @@
 """This module words a plan: whom it is for, in which world, how sure it is, and what could break it."""
 
 import math
-from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
+from itertools import pairwise
+from statistics import mode
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,14 +14,15 @@ from ilacsim.analysis.report.wording import (
     counted,
     duration_text,
     fleet_shortage,
+    is_for_research,
+    is_steered,
     main_reason,
-    own_flights,
     percent,
     planned_users_text,
     sentence,
 )
 from ilacsim.planner.deploy import ANY_ONE_LOSS
-from ilacsim.planner.plan import BackhaulPlan, Overload, Plan, Risk
+from ilacsim.planner.plan import GivenFleet, Overload, Plan, Risk, SmallerFleet, WithAllAnchors
 from ilacsim.planner.theory.links import PROMISED_SHARE_OF_PLACES
 from ilacsim.scenarios.errors import shortened
 from ilacsim.scenarios.model.radio.link_model import lasting_range_variance_m2
@@ -71,11 +73,11 @@ class Crowd:
         people = [self._people[name] for name in ids if name in self._people]
         return Count(len(people), sum(people))
 
-    def less_those_who_ask_nothing(self, served: Count, plan: Plan) -> Count:
-        """Take off the users who ask for nothing, whom the planner counts as served."""
+    def served_by(self, fleet: SmallerFleet | GivenFleet | WithAllAnchors, plan: Plan) -> Count:
+        """Count whom another fleet serves, less the users who ask for nothing, whom the planner counts as served."""
         planned = {user.id for user in plan.users}
         idle = [people for name, people in self._idle.items() if name in planned]
-        return Count(max(served.users - len(idle), 0), max(served.people - sum(idle), 0))
+        return Count(max(fleet.users_served - len(idle), 0), max(fleet.people_served - sum(idle), 0))
 
     def some(self, count: Count) -> str:
         """Word a count as `6 users`, `48 people at 6 places`, or `nobody`."""
@@ -88,6 +90,8 @@ class Crowd:
     def out_of_all(self, count: Count) -> str:
         """Word a count as `all 40 users`, `6 of the 40 users`, or `48 of the 317 people, at 6 of the 40 places`."""
         users, people = self.everyone
+        if not count.users:
+            return f"none of the {self.some(self.everyone)}" if max(users, people) > 1 else "nobody"
         if count.users == users:
             return f"{'all' if max(users, people) > 1 else 'the'} {self.some(count)}"
         of_people = f"{count.people:,} of the {_people_text(people)}, at " if self.counts_people else ""
@@ -115,11 +119,13 @@ class Crowd:
         return f"to within about {span} m"
 
     def what_served_means(self) -> str:
-        """Say in one sentence what it means to be served."""
-        if not self.wants_positions:
-            return f"Served means that {self._sending()}; locating people was not asked for."
-        sending = f"{self._sending()}, and that " if self.callers else ""
-        return f"Served means that {sending}they can be located {self._closely()}."
+        """Say what it means to be served, in a clause that follows their count. A researcher set it, and knows."""
+        if is_for_research(self._scenario):
+            return ""
+        parts = [self._sending()] if self.callers else []
+        if self.wants_positions:
+            parts.append(f"they can be located {self._closely()}")
+        return f": {', and '.join(parts)}"
 
 
 _LISTED = 6
@@ -186,88 +192,59 @@ def world_text(scenario: Scenario) -> str:
     return text
 
 
-_WORTH_A_WORD = 0.05
+WORTH_A_WORD = 0.05
 """A world is mentioned if it costs this share of the users. Predictions cannot rank two that are closer."""
 _MOST_TIES = 3
 
 
-def what_to_find_out(
-    worst: Risk, users: int, share_lost: float, is_flown: bool, ties: Sequence[Risk] = (), of_all: str = ""
-) -> str:
-    """Say what to find out first. `share_lost` is against the world as planned, and `ties` are about as bad."""
-    if share_lost < _WORTH_A_WORD:
-        return f"None of the worlds tried {'costs' if is_flown else 'is expected to cost'} one user in twenty."
-    served = f"{worst.users_served:,} of {of_all or f'{users:,} users'}" if worst.users_served else "nobody"
-    if is_flown:
-        outcome = f"{served} got what they asked for"
-    else:
-        outcome = f"about {served} would be served" if worst.users_served else "nobody would be served"
-    if ties:
-        names = " or ".join(f'"{tie.world}"' for tie in ties[:_MOST_TIES])
-        outcome += f", and {'about as few' if worst.users_served else 'hardly anyone'} with {names}"
-    if worst.kind != "loss":
-        return f'Find out first {worst.question}: with "{worst.world}", {outcome}.'
-    return f"Guard first against {worst.world}, after which {outcome}: planner.survive = 1 plans for that."
-
-
-def _has_a_forecast(plan: Plan) -> bool:
-    return len(plan.risks) > 1 and plan.risks[0].users_served > 0
-
-
-def _worst_and_ties(risks: Sequence[Risk], users: int) -> tuple[Risk, list[Risk]]:
-    worst, *others = risks
-    return worst, [risk for risk in others if risk.users_served - worst.users_served < _WORTH_A_WORD * users]
-
-
-def quick_sentence(plan: Plan) -> str | None:
-    """Say what to find out first, from predictions alone."""
-    if not _has_a_forecast(plan):
-        return None
-    worst, ties = _worst_and_ties(plan.risks[1:], len(plan.users))
-    share_lost = (plan.risks[0].users_served - worst.users_served) / len(plan.users)
-    losses = [risk for risk in (worst, *ties) if risk.kind == "loss"]
-    ties = [risk for risk in ties if risk not in losses[1:]]  # One guard serves against them all.
-    return what_to_find_out(
-        worst, len(plan.users), share_lost, is_flown=False, ties=ties, of_all=planned_users_text(plan)
-    )
-
-
-def share_of_the_planned(users: int, plan: Plan) -> str | None:
+def _of_the_planned(users: int, plan: Plan) -> str | None:
     """Word a count that may hold a service area's test places as a share. Without any area, return None."""
     return f"{math.ceil(100 * users / len(plan.users))} % of those planned for" if plan.service_areas else None
 
 
-def _left(risk: Risk, plan: Plan, unit: str) -> str:
-    if not risk.users_served:
-        return "nobody would be served"
-    of_all = f"{risk.users_served:,} of the {counted(len(plan.users), unit)}"
-    return f"only about {share_of_the_planned(risk.users_served, plan) or of_all} might be served"
+def _risk_text(risk: Risk, plan: Plan, unit: str) -> str:
+    of_all = (
+        _of_the_planned(risk.users_served, plan) or f"{risk.users_served:,} of the {counted(len(plan.users), unit)}"
+    )
+    left = f"only about {of_all} might be served" if risk.users_served else "nobody would be served"
+    if risk.kind == "loss":
+        return f"if {risk.node} fails, {left} until a UAV takes its place"
+    return f"if {risk.condition}, {left}"
 
 
-def what_could_break_it(plan: Plan, crowd: Crowd) -> Iterator[str]:
-    """Describe the worst world and the worst loss, for a reader who knows no radio."""
-    if not _has_a_forecast(plan):
-        return
-    unit = crowd.unit
-    most = plan.risks[0].users_served - _WORTH_A_WORD * len(plan.users)
-    costly = [risk for risk in plan.risks[1:] if risk.users_served <= most]
+def _costly_risks(plan: Plan) -> list[Risk]:
+    return [
+        risk
+        for risk in plan.risks[1:]
+        if plan.risks[0].users_served - risk.users_served >= WORTH_A_WORD * len(plan.users)
+    ]
+
+
+def worst_risk(plan: Plan, crowd: Crowd) -> Iterator[str]:
+    """Describe the worst of the worlds and losses that were forecast, for a reader who knows no radio."""
+    if costly := _costly_risks(plan):
+        yield f"The worst risk: {_risk_text(costly[0], plan, crowd.unit)}."
+    elif len(plan.risks) > 1 and plan.risks[0].users_served:
+        yield f"No usual surprise, such as more people or one lost UAV, should cost over one {crowd.unit} in twenty."
+
+
+def _other_risks(plan: Plan, crowd: Crowd) -> Iterator[Remark]:
+    """Add to the worst risk the worst of the other kind, the worlds that are about as bad, and what to do."""
+    costly = _costly_risks(plan)
     worlds, losses = ([risk for risk in costly if risk.kind == kind] for kind in ("world", "loss"))
-    texts = []
+    if worlds and losses:
+        other = worlds[0] if costly[0].kind == "loss" else losses[0]
+        yield Remark(sentence(_risk_text(other, plan, crowd.unit)))
     if worlds:
-        worst, ties = _worst_and_ties(worlds, len(plan.users))
-        conditions = ", or if ".join(tie.condition for tie in ties[:_MOST_TIES])
-        as_bad = f" It is about as bad if {conditions}." if ties else ""
-        texts.append(f"if {worst.condition}, {_left(worst, plan, unit)}.{as_bad}")
+        most = worlds[0].users_served + WORTH_A_WORD * len(plan.users)
+        ties = ", or if ".join([risk.condition for risk in worlds[1:] if risk.users_served < most][:_MOST_TIES])
+        yield Remark(background=f"Find out first {worlds[0].question}.")
+        if ties:
+            yield Remark(background=f"It is about as bad if {ties}.")
     if losses:
-        texts.append(f"if {losses[0].node} fails, {_left(losses[0], plan, unit)} until a UAV takes its place.")
-    nothing = f"no usual surprise, such as more people or one lost UAV, is expected to cost over one {unit} in twenty."
-    first, *others = texts or [nothing]
-    yield f"What could break it: {first}"
-    yield from (f"And {text}" for text in others)
+        yield Remark(background="planner.survive = 1 plans for the loss of any one mast or UAV.")
 
 
-NOTHING_ASKED = Remark("Say what people need.", "Give users a rate_bps, horizontal_rmse_m, vertical_rmse_m or opt_d.")
-LOAD_LEFT_OUT = "it leaves out that people share the network, which could not carry them all"
 _MUCH_POSITIONING = 0.25
 _WHOLE_AREA = 0.99
 _CLOSE_GAP = 0.2
@@ -275,27 +252,75 @@ _CLOSE_GAP = 0.2
 _MODES = {"one-uav": "with one UAV in each fix", "all": "with all anchors in each fix"}
 
 
+_LACKS = {
+    "position": ("locating people", "could not be located closely enough"),
+    "signal": ("the reach of the signal", "would be out of reach"),
+    "backhaul": ("the link to the outside world", "would be cut off from it"),
+    "capacity": ("the air time for all who send at once", "would get too little of it"),
+    "spectrum": ("the number of frequencies", "would be drowned by others on theirs"),
+    "connections": ("the connections that a mast or UAV can hold", "would have to wait too long for one"),
+    "safeguard": ("the reserve that you asked for", "would go without it"),
+}
+"""Of two that as many would lack, the first is named."""
+
+
 def asking_for_accuracy(scenario: Scenario) -> set[str]:
     """Return the ids of the users who ask for an accuracy."""
     return {user.id for user in scenario.users if user.needs_accuracy}
 
 
-def _how_few(plan: Plan) -> Remark:
+def how_few(plan: Plan) -> Remark:
+    """Say in a clause whether the UAVs are the fewest. The `background` says among which layouts."""
     scope = f"on this grid, {_MODES[plan.anchors]}" + (" and the paper's regions" if plan.regions == "paper" else "")
     is_close = plan.lower_bound > 0 and plan.gap <= max(1, _CLOSE_GAP * plan.uavs_needed)
     bound = f"No plan has fewer than {plan.uavs_needed - plan.gap} {scope}." if is_close else ""
     if plan.method == "given":
-        return Remark("At the given positions.")
+        return Remark("at the given positions")
     if plan.method == "custom":
-        return Remark("By your own method.", bound)
-    searched = f"Planned {scope}."
+        return Remark("placed by your own method", background=bound)
     if plan.uavs_needed > len(plan.uavs):
-        return Remark(f"As many as the fleet can keep up; everyone would need {plan.uavs_needed} in the air.", searched)
-    if plan.shortfalls:
-        return Remark("Enough for those who can be served.", searched)
-    if not plan.gap:
-        return Remark("Proven to be the fewest at the places tried." if plan.uavs else "", searched)
-    return Remark("The fewest that were found.", bound or searched)
+        clause = f"as many as the fleet can keep up; everyone would need {plan.uavs_needed} in the air"
+    elif plan.shortfalls:
+        clause = "enough for those who can be served"
+    else:
+        clause = "the fewest that were found" if plan.gap else "proven to be the fewest at the places tried"
+    return Remark(clause, background=bound if bound and plan.gap and not plan.shortfalls else f"Planned {scope}.")
+
+
+def _what_limits_it(plan: Plan, crowd: Crowd) -> Iterator[str]:
+    """Say what the next smaller fleet lacks. If UAVs also locate people, it may have given up either need."""
+    if plan.shortfalls or not (plan.served_by_uavs and plan.smaller_fleets and plan.smaller_fleets[-1].lacking):
+        return
+    none, fewer = plan.smaller_fleets[0], plan.smaller_fleets[-1]
+    lack = max(_LACKS, key=lambda name: fewer.lacking.get(name, 0))
+    limit, fate = _LACKS[lack]
+    if lack == "signal" and "position" in none.lacking:
+        limit = "carrying data and locating people from the same UAVs"
+    who = _of_the_planned(fewer.lacking[lack], plan) or counted(fewer.lacking[lack], crowd.unit)
+    if fewer.uavs:
+        yield f"What limits it: {limit}; with {counted(fewer.uavs, 'UAV')}, {who} {fate}."
+    elif lack != "signal" or none.users_served:
+        yield f"What limits it: {limit}."
+
+
+def _with_more_uavs(plan: Plan, crowd: Crowd) -> Iterator[str]:
+    """Say what one and two UAVs more than the given fleet would add, or what it would take to locate people too."""
+    for (fewer, fleet), more in zip(pairwise(plan.given_fleets), ("One more UAV", "Two more"), strict=False):
+        text = (
+            f"{more} would keep {fleet.uavs} in the air, and serve {crowd.some(crowd.served_by(fleet, plan))} in full"
+        )
+        if fleet.users_unlocated:
+            unlocated = Count(fleet.users_unlocated, fleet.people_unlocated)
+            text += f", with calls or data for another {crowd.some(unlocated)}"
+        adds = (fleet.users_served, fleet.users_unlocated) != (fewer.users_served, fewer.users_unlocated)
+        yield f"{text}." if adds else f"{more} would serve no more people than that."
+    if located := plan.with_positions:
+        yield (
+            f"To also locate about {100 * located.share:.0f} % of the people, to within {located.horizontal_rmse_m:g} "
+            f"m, would take {located.uavs} or more in the air; `ilacsim init --locate` asks for that."
+        )
+    elif crowd.anyone_asks and not crowd.wants_positions:
+        yield "Locating people was not asked for."
 
 
 def _what_fewer_serve(plan: Plan) -> Iterator[str]:
@@ -325,7 +350,7 @@ def _load(plan: Plan) -> Iterator[Remark]:
         people, channels = sum(cell.people for cell in in_use), len({cell.channel for cell in in_use})
         sharing = f"{people:,} {'person shares' if people == 1 else 'people share'} {counted(len(in_use), 'cell')}"
         full = f"the busiest, {busiest.id}, is {100 * busiest.load:.0f} % full"
-        yield Remark(technical=f"{sharing} on {counted(channels, 'channel')}; {full}.")
+        yield Remark(background=f"{sharing} on {counted(channels, 'channel')}; {full}.")
 
 
 def _safeguards_text(plan: Plan) -> Iterator[str]:
@@ -341,27 +366,25 @@ def _safeguards_text(plan: Plan) -> Iterator[str]:
             yield f"Holding {case} takes {safeguard.more_uavs} more."
 
 
-def _who_is_left_short(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[Remark]:
-    if not any(map(asks_for_anything, scenario.users)):
-        yield NOTHING_ASKED._replace(plain=f"Nobody asked for anything. {NOTHING_ASKED.plain}")
-    if short := {miss.user for plan in plans for miss in plan.shortfalls} - scenario.test_places:
-        is_first = short & {miss.user for miss in plans[0].shortfalls}
-        yield Remark(f"{'The' if is_first else 'A later'} plan leaves {counted(len(short), 'user')} short.")
-    misses = [miss for plan in plans for miss in plan.shortfalls if not plan.fleet_too_small]
-    if reasons := Counter(miss.reason for miss in misses):
-        the_reason = "The main reason" if len(reasons) > 1 else "The reason"
-        yield Remark(f"{the_reason}: {main_reason(misses)}.", f"{the_reason}: {reasons.most_common(1)[0][0]}.")
+def who_is_left_short(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[str]:
+    """Say whom the plans leave out and why, at the start or when that is worst, and which area is not covered."""
+    crowd = Crowd(scenario)
+    left_out = [crowd.count({miss.user for miss in plan.shortfalls}) for plan in plans]
+    worst = max(range(len(plans)), key=lambda number: left_out[number][::-1])
+    if misses := [miss for plan in plans for miss in plan.shortfalls]:
+        who = crowd.some(left_out[worst]) if left_out[worst].users else "a part of an area"
+        when = f"At worst, from {scenario.moment_text(plans[worst].time_s)}, the" if worst else "The"
+        yield f"{when} plan leaves out {who}, as {main_reason(plans[worst].shortfalls or misses)}."
     areas = [area for plan in plans for area in plan.service_areas]
-    if areas and (worst := min(areas, key=lambda area: area.promised_share)).promised_share < _WHOLE_AREA:
-        yield Remark(f"Only {percent(worst.promised_share)} of {worst.name} is promised.")
+    if areas and (least := min(areas, key=lambda area: area.promised_share)).promised_share < _WHOLE_AREA:
+        yield f"Only {percent(least.promised_share)} of {least.name} is promised."
 
 
 def _doubts_about_positions(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[Remark]:
-    accurate, unserved = asking_for_accuracy(scenario), {miss.user for plan in plans for miss in plan.unserved}
-    if (
-        doubtful := {user.id for plan in plans for user in plan.users if user.caveat and user.chance is None}
-        & accurate - unserved
-    ):
+    accurate = asking_for_accuracy(scenario)
+    unserved = {miss.user for plan in plans for miss in plan.unserved}
+    doubtful = {user.id for plan in plans for user in plan.users if user.caveat and user.chance is None}
+    if doubtful := doubtful & accurate - unserved:
         remedy = '; planner.anchors = "all" avoids that.' if any(plan.anchors == "one-uav" for plan in plans) else "."
         yield Remark(
             f"{counted(len(doubtful), 'user')} may not be located as closely as asked.",
@@ -396,51 +419,55 @@ def _doubts_about_links(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[R
     if not scenario.radio.shared and any(user.sends_messages for user in scenario.users):
         yield Remark("Messages are left out; radio.shared = true sends them.")
     if overload := plans[0].overload:
-        yield Remark(
-            f"{sentence(LOAD_LEFT_OUT)} radio.shared = true plans for the load.",
-            _overload_text(overload, scenario.radio),
-        )
+        yield Remark("radio.shared = true plans for the load.", _overload_text(overload, scenario.radio))
 
 
-def plan_doubts(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any] | None = None) -> list[Remark]:
-    """Return whatever keeps the plans from being good, and their fleet if that is given."""
-    doubts = [
-        *_who_is_left_short(scenario, plans),
-        *_doubts_about_positions(scenario, plans),
-        *_doubts_about_links(scenario, plans),
-    ]
-    if fleet and fleet_shortage(scenario, fleet) and not plans[0].fleet_too_small:
-        doubts.append(Remark("The fleet cannot keep it in the air throughout."))
-    return doubts
+def plan_doubts(scenario: Scenario, plans: Sequence[Plan]) -> list[Remark]:
+    """Return why the plans may not keep their promises."""
+    return [*_doubts_about_positions(scenario, plans), *_doubts_about_links(scenario, plans)]
 
 
-def _backhaul(plan: Plan, backhaul: BackhaulPlan) -> Iterator[Remark]:
+def _backhaul(plan: Plan) -> Iterator[Remark]:
     if relays := sum(uav.role == "relay" for uav in plan.uavs):
         passes = "passes" if relays == 1 else "pass"
-        yield Remark(f"{relays} of them only {passes} data on to the outside world.")
-    if cut_off := max((point.users_cut_off for point in backhaul.single_points if point.repair_s), default=0):
-        yield Remark(technical=f"Losing one UAV can cut off {counted(cut_off, 'user')} of other cells.")
+        yield Remark(f"{relays} of the UAVs only {passes} data on to the outside world.")
+    points = plan.backhaul.single_points if plan.backhaul else ()
+    if cut_off := max((point.users_cut_off for point in points if point.repair_s), default=0):
+        yield Remark(background=f"Losing one UAV can cut off {counted(cut_off, 'user')} of other cells.")
+
+
+def _background(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[str]:
+    yield from _what_fewer_serve(plans[0])
+    has_promises = any(user.chance is None for user in plans[0].users)
+    if has_promises and (scenario.radio.ground_model != "paper" or scenario.air_links_vary_by_place):
+        yield f"Shadowing differs by place; each promise holds at {100 * PROMISED_SHARE_OF_PLACES:g} % of places."
+    if len(plans) > 1:
+        yield f"Replanned {counted(len(plans) - 1, 'time')}."
+    if reasons := [miss.reason for plan in plans for miss in plan.shortfalls]:
+        yield f"The main reason for leaving users out: {mode(reasons)}."
 
 
 def plan_headline(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]) -> Headline:
-    """Return the headline of the first plan, with the doubts of all."""
-    if flights := own_flights(fleet):
+    """Return the headline of the first plan, with the doubts of all. It says what the answer does not."""
+    if is_steered(fleet):
         refused = fleet["refused_orders"]
-        detail = f"{flights} The plan and its maps show only where it sent UAVs in second 0."
+        detail = "The plan and its maps show only where it sent UAVs in second 0."
         if refused:
             detail += f" It had {refused:,} of its {counted(fleet['orders'], 'order')} refused; events.csv says why."
         return Headline("Plan", "By your own controller", detail, "warn" if refused else "good")
-    first = plans[0]
-    remarks = [_how_few(first), *map(Remark, (*_safeguards_text(first), *_what_fewer_serve(first))), *_load(first)]
-    has_promises = any(user.chance is None for user in first.users)
-    if has_promises and (scenario.radio.ground_model != "paper" or scenario.air_links_vary_by_place):
-        holds = f"each promise holds at {100 * PROMISED_SHARE_OF_PLACES:g} % of places"
-        remarks.append(Remark(technical=f"Shadowing differs from place to place; {holds}."))
-    if first.backhaul:
-        remarks += _backhaul(first, first.backhaul)
-    if len(plans) > 1:
-        most = counted(max(len(plan.uavs) for plan in plans), "UAV")
-        remarks.append(Remark(f"Replanned {counted(len(plans) - 1, 'time')}, with up to {most}."))
-    doubts = plan_doubts(scenario, plans, fleet)
-    remarks += [*doubts, Remark(technical=quick_sentence(first) or "")]
-    return Headline.of("Plan", counted(len(first.uavs), "UAV"), remarks, "warn" if doubts else "good")
+    first, crowd, doubts, few = plans[0], Crowd(scenario), plan_doubts(scenario, plans), how_few(plans[0])
+    is_said = is_for_research(scenario) or not first.uavs or (first.shortfalls and not first.fleet_too_small)
+    remarks = [
+        *doubts,
+        few._replace(plain="" if is_said else f"The UAVs are {few.plain}."),
+        *map(Remark, (*_safeguards_text(first), *_what_limits_it(first, crowd), *_with_more_uavs(first, crowd))),
+        *_backhaul(first),
+        *_load(first),
+        *(Remark(background=text) for text in _background(scenario, plans)),
+        *_other_risks(first, crowd),
+    ]
+    is_short = any(who_is_left_short(scenario, plans)) or fleet_shortage(scenario, fleet) or not crowd.anyone_asks
+    verdict = "Falls short" if is_short else "In doubt" if doubts else "Sound"
+    return Headline.of(
+        "Plan", counted(len(first.uavs), "UAV"), verdict, remarks, "warn" if is_short or doubts else "good"
+    )

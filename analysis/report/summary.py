@@ -1,4 +1,73 @@
-"""A validation gathers a run's checks, verdicts and headlines, and gives the contents of summary.json."""
+"""A validation gathers a run's checks, verdicts and headlines, and gives the contents of summary.json.
+
+run/summary.json
+----------------
+answer
+    [The first sentences](emergency.md#read-the-answer) of the terminal and the report.
+headlines
+    The `label`, `answer`, `detail` and `tone` of Plan, Service and Theory, in that order. The tone is `good`, `warn` or
+    `bad`.
+technical
+    By a headline's label, the sentences for specialists that follow its detail in the report.
+format, versions, hooks
+    The same as in run.json.
+scenario, seed, duration_s
+    The scenario's name, its seed and its duration.
+world
+    A sentence that names the models behind the numbers.
+assumptions
+    What was left out, guessed or defaulted when the scenario was loaded.
+plan
+    The first plan's number of `uavs` and of `unserved_users`, and its `lower_bound`, `uavs_needed`, `gap` and
+    `cut_short`; the number of `plans`; and the `most_uavs` of any.
+service
+    How many users have each [verdict](checks.md#did-each-user-get-what-they-asked-for): `met`, `marginal`, `too_short`,
+    `not_measured`, `missed` or `nothing_asked`. Test places are not counted.
+people_served_share
+    The share of the people whose every requirement was measured to be met, however narrowly and however short the run.
+without_uavs
+    The `rate` and `position` of `availability`, in the same run with no UAV. They rest on about 4,000 evenly spread
+    samples.
+service_areas
+    Each area's `name`, `size_m2` and `promised_share`; and of its `test_places`, the `served_share` with its 95 %
+    `served_interval`, and the `missed_share`.
+after_deployment
+    For `rate` and `position`, among those who asked for it: the share of time `available`, and the share `lost` to each
+    cause.
+checks, false_alarm
+    The checks against theory, and the chance that a correct run fails any of them.
+pooled, users
+    The measured figures of all users together, and those of each user.
+anchors
+    Each anchor's `id`, how often it was `not_heard`, and its own `checks`, which are laid out as a user's are.
+toas, against_the_paper, against_the_prediction, given_plan, tracking, availability, load, fleet
+    Each of these has a table below.
+
+run/summary.json: users
+-----------------------
+Each user also has the keys of [`pooled`](#summaryjson-pooled).
+
+id, verdict, service_area
+    The user's id, their worst verdict, and for a test place the name of its area.
+requirements
+    By scenario key: the `verdict`, whether it `held` as measured, the `required` and the `measured` value, and the
+    `longest_gap_s`. A rate has its `share_below`, an accuracy its `failed_share`, and a deadline its `share_late`.
+mean_rate_bps, predicted_rate_bps
+    The mean of the user's rate, and of its prediction.
+predicted_horizontal_m, predicted_vertical_m
+    The RMSEs that the plan predicts, where it does.
+rate_availability, position_availability
+    The shares of the user's time, from second 0 on, with their rate and with a good fix.
+time_to_first_service_s, time_to_first_good_fix_s, time_to_first_fix_s
+    How long the user waited for their rate, for a good fix, and for a fix of any accuracy.
+longest_gap_s
+    The longest gap in anything that the user asked for.
+track_rmse_m, time_to_50m_s
+    The horizontal RMSE of the user's track, and the wait until they were known to within 50 m.
+checks
+    By name, the user's own checks: the `verdict`, with either `predicted`, `measured`, `interval` and `detectable`, or
+    the `reason` why it does not apply.
+"""
 
 import math
 from collections import Counter
@@ -8,9 +77,9 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from ilacsim.analysis.report.answer import Answer, run_answer, service_headline, what_went_wrong
+from ilacsim.analysis.report.answer import Answer, run_answer, service_headline
 from ilacsim.analysis.report.plan_headline import plan_headline, world_text
-from ilacsim.analysis.report.wording import Headline, counted, percent
+from ilacsim.analysis.report.wording import Headline, counted, fleet_headlines, is_for_research, percent
 from ilacsim.analysis.validation.accuracy import MeasuredAccuracy, against_the_paper, against_the_prediction, toa_errors
 from ilacsim.analysis.validation.availability import Availability, Losses
 from ilacsim.analysis.validation.checks import (
@@ -75,7 +144,6 @@ _FIXES_TO_SETTLE = 1000
 """So many independent fixes, with three stations each, give the checks of ToAs and RMSEs their power."""
 _SPARE = 1.15
 _AWAY = "For most, the planned UAVs were not on station, or there was no path; see Service."
-_NOT_ASKED = "Nobody asked for a position, so the plan need not give any."
 _SLACK = 0.02
 """This is the theory's own tolerance, which no number of samples removes."""
 
@@ -157,9 +225,10 @@ def theory_headline(
     checks = {check.name: check for check in all_checks}
     verdicts = Counter(check.verdict for check in all_checks)
     tally = f"{counted(verdicts['pass'], 'check')} passed, {verdicts['not_applicable']} did not apply."
-    tally = tally if statistics.has_fixes else f"Nobody asked for a position, so none was measured. {tally}"
     if failed := [check.name for check in all_checks if check.verdict == "fail"]:
-        return Headline("Theory", f"{counted(len(failed), 'check')} failed", f"{', '.join(failed)}. {tally}", "bad")
+        return Headline(
+            "Theory", f"{counted(len(failed), 'check')} failed", f"{', '.join(failed)}.", "bad", background=tally
+        )
     fixes = int(losses.occasions[POSITION_SERVICE if statistics.has_fixes else RATE_SERVICE].sum())
     bound_covers = "horizontal_rmse" in checks and checks["horizontal_rmse"].samples > LEAST_COVERAGE * fixes
     against = "prediction" if statistics.has_predictions and not bound_covers else "rmse"
@@ -172,11 +241,18 @@ def theory_headline(
         duration = _round_up(_settling_s(statistics, {}))
         detail = f"The run ended before the UAVs were on station; it takes {duration} or more."
     elif not (statistics.has_fixes or weak) and verdicts["pass"]:
-        return Headline("Theory", "Held", f"The links agree with it. {tally}", "good")
+        return Headline(
+            "Theory", "Held", "Nobody asked for a position, and the links agree with it.", "good", background=tally
+        )
+    elif not (statistics.situation.needs_accuracy.any() or coverage > LEAST_COVERAGE) and (
+        statistics.has_fixes or not weak
+    ):
+        detail = "Nobody asked for a position, so the plan need not give any, and too little was left to test."
     elif coverage <= LEAST_COVERAGE and (statistics.has_fixes or not weak):
         why = _why_uncovered(statistics, fixes, toas) if against == "rmse" else _why_unpredicted(statistics, fixes)
-        detail = f"The {'CRLB' if against == 'rmse' else 'prediction'} was tested on {percent(coverage)} of the fixes. "
-        detail += why if statistics.situation.needs_accuracy.any() else _NOT_ASKED
+        detail = (
+            f"The {'CRLB' if against == 'rmse' else 'prediction'} was tested on {percent(coverage)} of the fixes. {why}"
+        )
     elif weak:
         name = max(weak, key=lambda name: (bool(_POWERS[name].of_fixes_against), weak[name] / _POWERS[name].matters))
         error = f"an error of {100 * weak[name]:.0f} %" if weak[name] < 10 else "any error"
@@ -189,16 +265,15 @@ def theory_headline(
     else:
         detectable = max(check.detectable or 0 for check in of_fixes.values())
         ratios = " and ".join(f"{check.measured:.3f} ({axis})" for axis, check in of_fixes.items())
-        detail = (
-            f"RMSE is {ratios} times "
-            + ("√CRLB" if against == "rmse" else "the prediction")
-            + (f" on the {percent(coverage)} of fixes where it applies" if coverage < 0.99 else "")
-            + f"; an error of {100 * detectable:.0f} % would have shown."
-        )
+        ratio = f"RMSE is {ratios} times {'√CRLB' if against == 'rmse' else 'the prediction'}"
+        ratio += f" on the {percent(coverage)} of fixes where it applies." if coverage < 0.99 else "."
+        detail = f"An error of {100 * detectable:.0f} % in the RMSE would have shown."
+        if is_for_research(statistics.scenario) and against == "rmse" and coverage >= 0.99:  # The answer has the RMSE.
+            return Headline("Theory", "Held", detail, "good", background=f"{ratio} {tally}")
         if failed_share := 1 - statistics.fixes.errors.ok.sum() / statistics.fixes.errors.fixes.sum():
             detail += f" The RMSE leaves out the {100 * failed_share:.2g} % of fixes that failed."
-        return Headline("Theory", "Held", f"{detail} {tally}", "good")
-    return Headline("Theory", "Inconclusive", f"{detail} {tally}", "warn")
+        return Headline("Theory", "Held", f"{ratio} {detail}", "good", background=tally)
+    return Headline("Theory", "Inconclusive", detail, "warn", background=tally)
 
 
 def beside_the_given_plan(theory: Headline, given: dict[str, Any] | None) -> Headline:
@@ -211,7 +286,7 @@ def beside_the_given_plan(theory: Headline, given: dict[str, Any] | None) -> Hea
             f" It promised {given['given_rmse_m']:.3g} m, and {given['measured_rmse_m']:.3g} m was measured (medians)."
         )
     if theory.tone == "good":
-        return Headline("Theory", "Held only for new predictions", f"{detail} {theory.detail}", "warn")
+        return replace(theory, answer="Held only for new predictions", detail=f"{detail} {theory.detail}", tone="warn")
     return replace(theory, detail=f"{theory.detail} {detail}")
 
 
@@ -233,6 +308,8 @@ class Validation(Displayed):
     headlines : list of Headline
         Those of Plan, Service and Theory, each with a `label`, an `answer`, a `detail`, and a `tone` of "good",
         "warn" or "bad".
+    lines : list of Headline
+        What the terminal shows under the answer: the headlines, and that of the fleet.
     summary : dict
         The contents of summary.json. Its "users" hold each user's verdict and figures.
     """
@@ -254,19 +331,24 @@ class Validation(Displayed):
             service_headline(run.scenario, run.plans, findings, self._losses),
             beside_the_given_plan(theory, findings.get("given_plan")),
         ]
-        wrong = [] if self.headlines[1].tone == "good" else what_went_wrong(run.scenario, findings, self._losses)
-        self.answer: Answer = run_answer(run.scenario, run.plans, findings, self.headlines, wrong)
+        self.answer: Answer = run_answer(run.scenario, run.plans, findings, self.headlines)
         self.summary: dict[str, Any] = {
             "format": RUN_FORMAT,
             "answer": list(self.answer.sentences),
             "headlines": [{key: getattr(line, key) for key in _HEADLINE_KEYS} for line in self.headlines],
-            "technical": {line.label: line.technical for line in self.headlines if line.technical},
+            "technical": {line.label: line.for_specialists for line in self.headlines if line.for_specialists},
             **findings,
         }
 
     def __repr__(self) -> str:
         answers = ", ".join(f"{line.label}: {line.answer}" for line in self.headlines)
         return f"<Validation of {self.run.scenario.name!r}: {answers}>"
+
+    @property
+    def lines(self) -> list[Headline]:
+        """Return what a screen shows under the answer: the headlines, with that of the fleet before Theory."""
+        plan, service, theory = self.headlines
+        return [plan, service, *fleet_headlines(self.run.scenario, self.run.plans, self.summary["fleet"]), theory]
 
     @property
     def failed(self) -> list[Check]:

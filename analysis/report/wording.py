@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -40,17 +40,26 @@ class Headline:
     tone: str
     technical: str = ""
     """A specialist reads this after the `detail`."""
+    background: str = ""
+    """Only the report shows these sentences."""
+    verdict: str = ""
+    """A screen shows this in place of an `answer` that its first sentences have already given."""
 
     @classmethod
-    def of(cls, label: str, answer: str, remarks: Sequence["Remark"], tone: str) -> "Headline":
+    def of(cls, label: str, answer: str, verdict: str, remarks: Sequence["Remark"], tone: str) -> "Headline":
         """Make a headline whose detail is the plain parts of the remarks."""
-        detail, technical = (" ".join(filter(None, texts)) for texts in zip(Remark(), *remarks, strict=True))
-        return cls(label, answer, detail, tone, technical)
+        detail, technical, background = (" ".join(filter(None, part)) for part in zip(Remark(), *remarks, strict=True))
+        return cls(label, answer, detail, tone, technical, background, verdict)
+
+    @property
+    def for_specialists(self) -> str:
+        """Return all sentences but the detail."""
+        return f"{self.technical} {self.background}".strip()
 
     @property
     def whole(self) -> str:
         """Return the detail and the specialist's sentences."""
-        return f"{self.detail} {self.technical}".strip()
+        return f"{self.detail} {self.for_specialists}".strip()
 
 
 class Remark(NamedTuple):
@@ -58,6 +67,7 @@ class Remark(NamedTuple):
 
     plain: str = ""
     technical: str = ""
+    background: str = ""
 
 
 def counted(count: int, noun: str) -> str:
@@ -75,7 +85,7 @@ def duration_text(duration_s: float, rounded_up: bool = False) -> str:
     unit, size = ("second", duration_s) if duration_s < 120 else ("minute", duration_s / 60)
     if duration_s >= 7200:
         unit, size = "hour", duration_s / 3600
-    size = math.ceil(size) if rounded_up and unit != "hour" else round(size, 1)
+    size = math.ceil(size) if rounded_up and unit != "hour" else round(size, 1 if size < 10 or unit == "hour" else 0)
     return f"{size:,g} {unit}{'' if size == 1 else 's'}"
 
 
@@ -161,7 +171,16 @@ _PLAIN_REASONS = {
 """Any other cause comes down to a position that was not found."""
 
 
-def _plain(miss: Unserved) -> str:
+def one_of_each_cause(misses: Sequence[Unserved]) -> Iterator[Unserved]:
+    """Yield a miss of each cause, the commonest first. It is the one whose remedy also does for the others."""
+    for cause, _ in Counter(miss.cause for miss in misses).most_common():
+        alike = (miss for miss in misses if miss.cause == cause)
+        yield max(alike, key=lambda miss: miss.details.get("needed_wh") or miss.details.get("channels_needed") or 0)
+
+
+def main_reason(misses: Sequence[Unserved]) -> str:
+    """Return the commonest reason in plain words, such as `the fleet is too small`."""
+    miss = next(one_of_each_cause(misses))
     if miss.cause in _PLAIN_REASONS:
         return _PLAIN_REASONS[miss.cause].format_map(miss.details | {"reason": miss.reason})
     if miss.requirement in OF_THE_UPLINK:
@@ -169,33 +188,20 @@ def _plain(miss: Unserved) -> str:
     return "no places were found for UAVs from which they can be located as closely as asked"
 
 
-def main_reason(misses: Iterable[Unserved]) -> str | None:
-    """Return the commonest reason in plain words, such as `the fleet is too small`."""
-    reasons = Counter(map(_plain, misses))
-    return reasons.most_common(1)[0][0] if reasons else None
+def is_for_research(scenario: Scenario) -> bool:
+    """Tell whether a scenario lies in the paper's world and nowhere on the Earth, so that nobody will pack for it."""
+    return scenario.profile != "field" and not scenario.origin
 
 
 _USUAL_PER_POST = 3
 """One UAV is at the post, one on its way and one charging. A larger fleet calls for a reason."""
 
 
-def _losses(scenario: Scenario) -> int:
-    return len({event.id for event in scenario.events if event.type == "uav_down" and event.at_s < scenario.duration_s})
-
-
-def _with_more_chargers(fleet: dict[str, Any]) -> str:
-    text = f"{fleet['fleet_with_those']} with {counted(fleet['chargers_needed'], 'charger')}"
-    has_spares = (fleet["batteries_with_those"] or 0) > fleet["fleet_with_those"]
-    return f"{text} and {_batteries(fleet['batteries_with_those'])}" if has_spares else text
-
-
-def _batteries(count: int) -> str:
-    return f"{count:,} {'battery' if count == 1 else 'batteries'}"
-
-
 def _equipment(scenario: Scenario, batteries: int | None, chargers: int | None) -> str:
     """Word what comes with the UAVs, as in `, with 8 batteries and 5 chargers`."""
-    parts = [_batteries(batteries)] if batteries and scenario.fleet.swaps else []
+    parts = []
+    if batteries and scenario.fleet.swaps:
+        parts.append(f"{batteries:,} {'battery' if batteries == 1 else 'batteries'}")
     if chargers:
         parts.append(counted(chargers, "charger"))
     return f", with {' and '.join(parts)}" if parts else ""
@@ -206,99 +212,89 @@ def _to_bring_along(scenario: Scenario, fleet: dict[str, Any]) -> str:
     return _equipment(scenario, fleet["batteries_needed"], chargers)
 
 
-def own_flights(fleet: dict[str, Any]) -> str | None:
-    """Say what a user's own controller flew. With ours there is nothing to say."""
-    if "orders" not in fleet:
-        return None
-    return f"Your own controller flew {counted(fleet['uavs_used'], 'UAV')}, in {counted(fleet['sorties'], 'sortie')}."
+def is_steered(fleet: dict[str, Any]) -> bool:
+    """Tell whether a user's own controller flew the UAVs."""
+    return "orders" in fleet
 
 
-def fleet_shortage(scenario: Scenario, fleet: dict[str, Any]) -> str | None:
-    """Say what the scenario's own fleet lacks to keep every post filled, and what would do."""
-    if own_flights(fleet):
+def fleet_shortage(scenario: Scenario, fleet: dict[str, Any], has_a_number: bool = False) -> str | None:
+    """Say what the scenario's own fleet lacks to keep every post filled, and what would do unless that was said."""
+    if is_steered(fleet):
         return None
     needed, size = fleet["fleet_for_this_run"], scenario.fleet.size
     if needed is None:
-        return f"No fleet would do, as {fleet['reason']}."
+        then = f"; with those, {counted(fleet['fleet_with_those'], 'UAV')} would" if fleet["fleet_with_those"] else ""
+        return f"No fleet can keep that up for {duration_text(scenario.duration_s)}, as {fleet['reason']}{then}."
     if not (scenario.fleet.is_given and fleet.get("had_gap", True)):
         return None
     if scenario.fleet.has(needed, batteries := fleet["batteries_for_this_run"] or 0):
         return None
-    charged = f", or {_with_more_chargers(fleet)}" if fleet["limit"] == "chargers" else ""
-    lack = f"The fleet of {size} is too small" if not scenario.fleet.has(needed, 0) else "The batteries are too few"
-    return f"{lack}: {counted(needed, 'UAV')} would do{_equipment(scenario, batteries, None)}{charged}."
+    lack = "The batteries are too few" if scenario.fleet.has(needed, 0) else f"The fleet of {size} is too small"
+    remedy = f": {counted(needed, 'UAV')} would do{_equipment(scenario, batteries, None)}"
+    return f"{lack}{'' if has_a_number else remedy}."
 
 
-def _for_longer(scenario: Scenario, fleet: dict[str, Any]) -> str:
-    if scenario.fleet.tether_m:
-        return (
-            "Each UAV rises on a tether from a vehicle with power and its own line to the outside, and needs no "
-            "relief. A vehicle must reach the place under each UAV: roads and flood water were not checked."
-        )
-    if scenario.fleet.battery_wh is None:
-        return "That counts no spares for empty batteries: set fleet.battery_wh for a real figure."
-    if fleet["fleet_sustained"] is None:
-        return "No fleet keeps it up without end, with these pads and batteries."
-    equipment = _equipment(scenario, fleet["batteries_sustained"], fleet["chargers_sustained"])
-    return f"To keep it up for longer, bring {counted(fleet['fleet_sustained'], 'UAV')}{equipment}."
-
-
-def what_to_fly(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]) -> Iterator[str]:
-    """Say how many UAVs to keep in the air, and how many to bring."""
-    first, most = len(plans[0].uavs), max(len(plan.uavs) for plan in plans)
-    needed, time = fleet["fleet_for_this_run"], duration_text(scenario.duration_s)
-    if not most:
-        if plans[0].with_all_anchors:
-            yield "No UAV (drone) helps here while only one at a time may locate a person."
-        elif any(plan.shortfalls for plan in plans):
-            yield "No UAV (drone) was found to help here."
-        else:
-            yield "No UAV (drone) is needed."
-        return
-    in_the_air = f"{counted(first, 'UAV')} ({'drone' if first == 1 else 'drones'}) in the air"
+def what_to_bring(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]) -> Iterator[str]:
+    """Say how many UAVs to keep in the air and how many to bring, and whether the given fleet is enough."""
+    first, needed, time = len(plans[0].uavs), fleet["fleet_for_this_run"], duration_text(scenario.duration_s)
+    in_the_air = f"{counted(first, 'UAV')} ({'drone' if first == 1 else 'drones'}) in the air{later(scenario, plans)}"
     is_cut_down = any(plan.fleet_too_small for plan in plans)
-    if most > first:
-        when = scenario.moment_text(next(plan.time_s for plan in plans if len(plan.uavs) == most))
-        in_the_air += f", later up to {most}" + (f" (first at {when})" if scenario.start else "")
     if is_cut_down and not fleet["fleet_as_flown"]:
         yield f"The given fleet puts {in_the_air}, but cannot keep that up for {time}."
     elif is_cut_down:
         takes = f"that takes {fleet['fleet_as_flown']} in all{_to_bring_along(scenario, fleet)}"
         yield f"With the given fleet, keep {in_the_air} for {time}: {takes}."
     elif needed is None:
-        yield f"It takes {in_the_air}, but no fleet can keep that up for {time}."
+        yield f"It takes {in_the_air}."
     elif scenario.fleet.battery_wh is None and not scenario.fleet.tether_m:
         yield f"Keep {in_the_air}, and bring at least {needed} in all."
     else:
         yield f"Keep {in_the_air}, and bring {needed} in all for {time}{_to_bring_along(scenario, fleet)}."
-    if needed and (fleet["fleet_as_flown"] or not is_cut_down or scenario.fleet.tether_m):
-        yield _for_longer(scenario, fleet)
-    if shortage := fleet_shortage(scenario, fleet):
+    if shortage := fleet_shortage(scenario, fleet, has_a_number=not is_cut_down):
         yield shortage
-    elif needed and scenario.fleet.battery_wh and needed - _losses(scenario) > _USUAL_PER_POST * most:
-        yield "Most of them are on their way or on the ground; a nearer base or larger batteries would save some."
 
 
-def fleet_answer(scenario: Scenario, fleet: dict[str, Any]) -> Headline:
-    """Return the fleet for the scenario's duration. It is no verdict, so it is not among a summary's headlines."""
-    if own_flights(fleet):
-        return Headline("Fleet", f"{counted(fleet['uavs_used'], 'UAV')} flown", "No other fleet was tried.", "plain")
-    needed, reason = fleet["fleet_for_this_run"], fleet["reason"]
-    if needed is None:
-        then = f" With those, {counted(fleet['fleet_with_those'], 'UAV')} would." if fleet["fleet_with_those"] else ""
-        return Headline("Fleet", "No fleet would do", sentence(reason) + then, "bad")
-    counting = f", counting {counted(_losses(scenario), 'lost UAV')}" if _losses(scenario) else ""
-    sentences = [f"With these, no post is left empty for want of a UAV{counting}."]
-    if shortage := fleet_shortage(scenario, fleet):
-        sentences.append(shortage)
-    elif fleet["limit"] == "chargers":
-        sentences.append(f"Chargers are the limit: {_with_more_chargers(fleet)} would do.")
-    if not shortage and fleet["fleet_as_flown"] and not scenario.fleet.has(needed, 0):
-        sentences.append(f"This run made do with the given {scenario.fleet.size}.")
-    if needed and not shortage:
-        sentences.append(_for_longer(scenario, fleet))
-    answer = f"{counted(needed, 'UAV')} for {duration_text(scenario.duration_s)}"
-    return Headline("Fleet", answer, " ".join(sentences), "bad" if shortage else "plain")
+def later(scenario: Scenario, plans: Sequence[Plan]) -> str:
+    """Word the most UAVs that a later plan has, as in `, later up to 5`, if those are more than at first."""
+    most = max(plans, key=lambda plan: len(plan.uavs))
+    when = f" (first at {scenario.moment_text(most.time_s)})" if scenario.start else ""
+    return "" if most is plans[0] else f", later up to {len(most.uavs)}{when}"
+
+
+def _for_longer(scenario: Scenario, fleet: dict[str, Any]) -> str:
+    if scenario.fleet.battery_wh is None:
+        return "The fleet has no spares for empty batteries: set fleet.battery_wh for a real figure."
+    if fleet["fleet_sustained"] is None:
+        return "No fleet keeps it up without end, with these pads and batteries."
+    equipment = _equipment(scenario, fleet["batteries_sustained"], fleet["chargers_sustained"])
+    return f"To keep it up for longer, bring {counted(fleet['fleet_sustained'], 'UAV')}{equipment}."
+
+
+def _about_the_fleet(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]) -> Iterator[str]:
+    needed, is_short = fleet["fleet_for_this_run"], fleet_shortage(scenario, fleet)
+    lost = {event.id for event in scenario.events if event.type == "uav_down" and event.at_s < scenario.duration_s}
+    if needed and is_for_research(scenario) and not is_short:
+        yield f"It takes {needed} in all for {duration_text(scenario.duration_s)}{_to_bring_along(scenario, fleet)}."
+    if needed and lost:
+        yield f"The number to bring counts {counted(len(lost), 'lost UAV')}."
+    if needed and fleet["limit"] == "chargers":
+        equipment = _equipment(scenario, fleet["batteries_with_those"], fleet["chargers_needed"])
+        yield f"Chargers are the limit: {counted(fleet['fleet_with_those'], 'UAV')} would do{equipment}."
+    if needed and not is_short and fleet["fleet_as_flown"] and not scenario.fleet.has(needed, 0):
+        yield f"This run made do with the given {scenario.fleet.size}."
+    if needed and (fleet["fleet_as_flown"] or not is_short) and not scenario.fleet.tether_m:
+        yield _for_longer(scenario, fleet)
+    if scenario.fleet.battery_wh and (needed or 0) - len(lost) > _USUAL_PER_POST * max(len(p.uavs) for p in plans):
+        yield "Most UAVs are on their way or on the ground; a nearer base or larger batteries would save some."
+
+
+def fleet_headlines(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]) -> list[Headline]:
+    """Return the Fleet headline, if we fly any UAV. It is no verdict, so it is not among a summary's headlines."""
+    if is_steered(fleet) or not any(plan.uavs for plan in plans):
+        return []
+    wait = duration_text(fleet["deployed_s"], rounded_up=True)
+    when = f"In place {wait} after the order to launch" if fleet["deployed_s"] else "No UAV is needed at the start"
+    return [Headline("Fleet", when, " ".join(_about_the_fleet(scenario, plans, fleet)), "plain")]
 
 
 def measures_heights(scenario: Scenario) -> bool:

@@ -14,10 +14,10 @@ from scipy.special import stdtrit
 
 from ilacsim.analysis.campaign.statistics import share_interval
 from ilacsim.analysis.campaign.store import RESULT, read_record
-from ilacsim.analysis.report.plan_headline import what_to_find_out
+from ilacsim.analysis.report.plan_headline import WORTH_A_WORD
 from ilacsim.analysis.report.wording import counted
 from ilacsim.analysis.stress.cases import Case
-from ilacsim.planner.plan import Plan, Risk, load_plan
+from ilacsim.planner.plan import Plan, load_plan
 from ilacsim.scenarios.arrays import number_or_none
 from ilacsim.scenarios.display import Displayed
 from ilacsim.scenarios.errors import InputError
@@ -161,9 +161,13 @@ def sentence_of(rows: list[Row]) -> str:
         if (row.users_unsure or 0) > _MOSTLY_UNSURE * (row.users or 0):
             unsure = f"{row.users_unsure:,.0f} of {row.users:,} users"
             return f'The flights of "{row.world}" were too short to judge {unsure}, so raise duration_s.'
-    kind: Any = "world" if worst.question else "loss"
-    risk = Risk(world=worst.world, kind=kind, users_served=round(worst.users_served or 0), question=worst.question)
-    return what_to_find_out(risk, worst.users or 0, as_planned.share_served - worst.share_served, is_flown=True)
+    if as_planned.share_served - worst.share_served < WORTH_A_WORD:
+        return "None of the worlds tried costs one user in twenty."
+    count = round(worst.users_served or 0)
+    outcome = f"{f'{count:,} of {worst.users:,} users' if count else 'nobody'} got what they asked for"
+    if worst.question:
+        return f'Find out first {worst.question}: with "{worst.world}", {outcome}.'
+    return f"Guard first against {worst.world}, after which {outcome}: planner.survive = 1 plans for that."
 
 
 class Stress(Displayed):

@@ -173,6 +173,25 @@ def all_held(requirements: Sequence[Results]) -> Bools:
     return np.array([all(result["held"] for result in own.values()) for own in requirements])
 
 
+_MOST_STEPS = 20_000
+
+
+def shortfall_by_luck(scenario: Scenario, chances: dict[str, float], odds: Sequence[float]) -> Floats:
+    """Return how far luck takes the share served under its mean, in no more runs than each of the odds.
+
+    A place's people share their luck, so a few large places give a long tail, which no normal law would.
+    """
+    gone = scenario.never_present()
+    people = sum(user.people for user in scenario.users if not (user.service_area or user.id in gone))
+    step, lost = max(people / _MOST_STEPS, 1), np.ones(1)
+    for user in scenario.users:
+        if user.id in chances and not user.service_area:
+            size, chance = round(user.people / step), chances[user.id]
+            lost = chance * np.pad(lost, (0, size)) + (1 - chance) * np.pad(lost, (size, 0))
+    quantiles = np.searchsorted(lost.cumsum(), 1 - np.array(odds))
+    return np.maximum(quantiles - lost @ np.arange(len(lost)), 0) * step / max(people, 1)
+
+
 def requirements_of(run: Run) -> list[Results]:
     """Return each user's results in a run, without its checks against theory."""
     statistics = RunStatistics(run)

@@ -21,7 +21,7 @@ def _legend(figure):
 
 def test_a_run_shows_its_headlines_and_map_and_names_stay_text(replay_run):
     page = replay_run._repr_html_()
-    assert replay_run.summary["headlines"][1]["answer"] in page
+    assert "Service: " in page and replay_run.summary["answer"][0] in page
     assert "<script>" not in page and "&lt;script&gt;" in page
     assert b"take-off site" in base64.b64decode(re.search(r'base64,([^"]*)', page)[1])
 

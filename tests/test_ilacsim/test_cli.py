@@ -34,7 +34,7 @@ def test_plan_then_run_then_report_from_the_folder_alone(tmp_path):
     assert "held in place by" in run_command("plan", "paper", "--out", "a", cwd=tmp_path).stdout
     result = run_command("run", "paper", "--plan", "a/plan.json", "--out", "a", "--strict", "--seed", 7, cwd=tmp_path)
     assert (result.returncode, result.stderr) == (0, "")
-    assert "10 of 10 users" in result.stdout
+    assert result.stdout.startswith("The plan has 4 UAVs") and "served all 10 users" in result.stdout
     again = ilacsim.plan(tmp_path / "a" / "scenario.toml")
     assert len(again.risks) > 1 and ilacsim.load_plan(tmp_path / "a").risks == again.risks
     first, moved = contents(tmp_path / "a"), (tmp_path / "a").rename(tmp_path / "b")

@@ -4,17 +4,17 @@ import math
 
 import numpy as np
 import pytest
-from scipy.stats import norm
+from scipy.stats import binom, norm
 
 import ilacsim
-from ilacsim.analysis.report.answer import plan_answer
-from ilacsim.analysis.validation.requirements import all_held, requirements_of
+from ilacsim.analysis.report.answer import share_verdict
+from ilacsim.analysis.results import plan_in_words
+from ilacsim.analysis.validation.requirements import all_held, requirements_of, shortfall_by_luck
 from ilacsim.planner.evaluation import chances
 from ilacsim.planner.evaluation.situation import Situation
 from ilacsim.scenarios.hooks import NO_HOOKS
 from ilacsim.sim.radio.channel import Channel
-from ilacsim.sim.sizing import planned_fleet
-from tests.support import event, places
+from tests.support import event, first_screen, places
 
 CALLS = {"rate_bps": 24e3, "downlink_bps": 24e3, "people": 10}
 
@@ -34,7 +34,7 @@ def town(count=30, size_m=900, environment="urban", indoor="light", more=(), peo
 
 
 def answer_of(scenario, plan):
-    return " ".join(plan_answer(scenario, [plan], planned_fleet(scenario, plan, NO_HOOKS)).sentences)
+    return first_screen(*plan_in_words(scenario, plan, NO_HOOKS))
 
 
 def link_chances(situation, uav_m):
@@ -110,6 +110,26 @@ def test_a_run_is_judged_against_the_share():
         short = rates.cause.ne("").groupby(rates.user).mean()
         assert validation.summary["people_served_share"] == pytest.approx((short <= 0.1).mean())
         assert validation.headlines[1].tone == tone and "of the 300 people" in validation.headlines[1].answer
+
+
+def test_luck_is_binomial_for_equal_places_and_can_take_one_large_place_whole():
+    odds = np.array([0.05, 0.005])
+    chances = {user.id: 0.95 for user in town(200).users}
+    assert shortfall_by_luck(town(200), chances, odds) == pytest.approx(binom.isf(odds, 200, 0.05) / 200 - 0.05)
+    # A hall with a tenth of the people is lost in one run of twelve. A normal law would put that at 3.4 deviations.
+    scenario = town(27, more=places("hall", [[0, 0, 1.5]], **CALLS | {"people": 30}))
+    assert shortfall_by_luck(scenario, {"hall1": 0.92}, [0.05, 0.1]) == pytest.approx([0.092, 0])
+
+
+@pytest.mark.parametrize(
+    ("forecast", "served", "tone"),
+    [(0.95, 0.955, "good"), (0.95, 0.94, "good"), (0.949, 0.94, "warn"), (0.95, 0.92, "warn"), (0.95, 0.89, "bad")],
+)
+def test_a_run_that_is_as_forecast_is_green(forecast, served, tone):
+    """Of 200 places with a chance of 0.95, the share served has a deviation of 1.5 points."""
+    users = [{"id": user.id, "chance": 0.95} for user in town(200).users]
+    plan = ilacsim.Plan(uavs=[], users=users, served_share=forecast)
+    assert share_verdict(town(200), [plan], served)[0] == tone
 
 
 def test_the_masts_alone_are_measured_as_a_flight_with_no_uav_is():

@@ -147,7 +147,7 @@ def test_the_answer_comes_first_and_the_specialists_words_after_the_map(replay_r
     top, rest = page.partition("<main>")[2].split("<picture>", 1)
     assert top.index(validation.answer.sentences[0]) < top.index(validation.headlines[0].detail)
     plan, service, theory = validation.headlines
-    for words in ("fidelity", validation.summary["world"], theory.detail, plan.technical, service.technical):
+    for words in ("fidelity", validation.summary["world"], theory.background, plan.background, service.background):
         assert words in rest and words not in top
 
 

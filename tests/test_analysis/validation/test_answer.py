@@ -7,18 +7,17 @@ from string import Formatter
 import pytest
 
 import ilacsim
-from ilacsim.analysis.report.answer import plan_answer
-from ilacsim.analysis.report.plan_headline import plan_headline
 from ilacsim.analysis.report.wording import duration_text, main_reason
+from ilacsim.analysis.results import plan_in_words
 from ilacsim.planner.evaluation.unserved import UnservedCause
 from ilacsim.planner.plan import Unserved
 from ilacsim.scenarios.hooks import NO_HOOKS
 from ilacsim.scenarios.loading.plausible_worlds import plausible_worlds
 from ilacsim.sim.sizing import planned_fleet
-from tests.support import CASES, VERDICTS, case, places, run_command
+from tests.support import CASES, VERDICTS, case, errors_m, event, first_screen, places
 
 JARGON = re.compile(
-    r"(?<!\.)\b(anchors?|RMSE|CRLB|opt.D|fad(e|es|ing)|shadow\w*|multipath|backhaul|gateways?|carriers?|cells?|channels?|spectrum"
+    r"(?<![.\"])\b(anchors?|RMSE|CRLB|opt.D|fad(e|es|ing)|shadow\w*|multipath|backhaul|gateways?|carriers?|cells?|channels?|spectrum"
     r"|uplink|fix(es)?|roots?|prior|rates?|dB|SNR|[kM]Hz|RMa|EPA|LTE|grid|jitter|outage|marginal|bound|median|relays?)\b",
     re.IGNORECASE,
 )
@@ -27,10 +26,20 @@ PHONES = {"profile": "field", "radio__technology": "lte", "radio__channels": 6}
 
 def answer_of(scenario):
     plan = ilacsim.plan(scenario)
-    fleet = planned_fleet(scenario, plan, NO_HOOKS)
-    text = " ".join(plan_answer(scenario, [plan], fleet).sentences)
-    assert not JARGON.search(f"{text} {plan_headline(scenario, [plan], fleet).detail}")
-    return plan, text
+    answer, headlines = plan_in_words(scenario, plan, NO_HOOKS)
+    check_the_words(scenario, answer, headlines)
+    return plan, first_screen(answer, headlines)
+
+
+def check_the_words(scenario, answer, headlines):
+    """Only a researcher's second sentence has the field's terms, and no run of seven words comes twice."""
+    text = first_screen(answer, headlines)
+    assert not JARGON.search(
+        text if scenario.profile == "field" else re.sub(r"The (RMSE|bound|predicted) .*?\. ", "", text)
+    )
+    words = re.findall(r"[\w.%]+", text.lower())
+    runs = [" ".join(words[start : start + 7]) for start in range(len(words) - 6)]
+    assert len(runs) == len(set(runs)), text
 
 
 @pytest.mark.parametrize("path", sorted(VERDICTS.glob("*.toml")), ids=lambda path: path.stem)
@@ -38,7 +47,7 @@ def test_whatever_goes_wrong_is_said_in_plain_words(path):
     scenario = ilacsim.load_scenario(path)
     validation = ilacsim.validate(ilacsim.simulate(case(path, duration_s=min(scenario.duration_s, 600))))
     plan, service, _ = validation.headlines
-    assert not JARGON.search(" ".join([*validation.answer.sentences, plan.detail, service.detail]))
+    check_the_words(scenario, validation.answer, validation.lines[:-1])
     assert validation.answer.tone != "good" or (plan.tone, service.tone) == ("good", "good")
     assert validation.summary["answer"] == list(validation.answer.sentences)
 
@@ -51,7 +60,7 @@ def test_people_are_counted_with_the_uavs_and_without():
     _, text = answer_of(case(users=users, stations=mast, area=area, fleet__base_m=[30_000, 200], **PHONES))
     assert text.startswith("Keep 1 UAV (drone) in the air")
     assert "serves all 54 people at 3 places" in text and "alone would serve 14 people at 2 places." in text
-    assert "What limits it: the reach of the signal; with no UAV, 1 place would be out of reach." in text
+    assert "What limits it: the reach of the signal." in text
 
 
 @pytest.mark.parametrize(
@@ -63,7 +72,7 @@ def test_a_crowd_is_limited_by_its_number_and_not_by_the_signal(people, rate_bps
     users = places("camp", [[0, 0, 1.5], [60, 0, 1.5]], rate_bps=rate_bps, people=people, idle_s=0)
     plan, text = answer_of(case(users=users, stations=[], area={"x_m": [-200, 200], "y_m": [-200, 200]}, **PHONES))
     assert len(plan.uavs) == 2 and f"What limits it: {limit}" in text
-    assert "Without UAVs nobody is served" in text and "locating people was not asked for" in text
+    assert "Without UAVs nobody is served" in text and "Locating people was not asked for" in text
 
 
 def test_a_crowd_that_is_served_only_now_and_then_is_told_so():
@@ -74,9 +83,9 @@ def test_a_crowd_that_is_served_only_now_and_then_is_told_so():
 
 def test_positions_are_named_where_the_masts_carry_the_data():
     _, text = answer_of(case(users=places("u", [[250, 150, 1.5]], rate_bps=5e4, horizontal_rmse_m=5)))
-    assert "What limits it: locating people" in text and "located to within about 5 m" in text
+    assert "What limits it: locating people" in text and text.startswith("The plan has 1 UAV, proven")
     assert "would serve nobody; 1 user could send data, but not be located" in text
-    assert "ideal conditions" in text and "no spares for empty batteries" in text
+    assert "paper's ideal world" in text and "no spares for empty batteries" in text
 
 
 def test_a_number_that_leaves_the_load_out_is_not_to_be_acted_on():
@@ -87,9 +96,32 @@ def test_a_number_that_leaves_the_load_out_is_not_to_be_acted_on():
 def test_the_time_until_service_is_that_of_the_run(triangle_run):
     deployed_s = triangle_run.facts["fleet"]["deployed_s"]
     assert planned_fleet(triangle_run.scenario, triangle_run.plan, NO_HOOKS)["deployed_s"] == pytest.approx(deployed_s)
-    assert f"in place {duration_text(deployed_s, rounded_up=True)} after" in " ".join(
-        ilacsim.validate(triangle_run).answer.sentences
+    assert (
+        f"In place {duration_text(deployed_s, rounded_up=True)} after" in ilacsim.validate(triangle_run).lines[2].answer
     )
+
+
+def test_a_researcher_gets_the_plan_and_then_the_errors_against_the_bound(triangle_run):
+    plan, errors, *others = ilacsim.validate(triangle_run).answer.sentences
+    fixes = triangle_run.fixes.query("settled")
+    east_m, north_m, up_m = errors_m(fixes).T
+    squares = [east_m**2 + north_m**2, up_m**2, fixes["crlb_horizontal_m"] ** 2, fixes["crlb_vertical_m"] ** 2]
+    assert plan.startswith(f"The plan has {len(triangle_run.plan.uavs)} UAV") and len(others) <= 4
+    said_m = list(map(float, re.findall(r"([\d.]+) m\b", errors)))
+    assert said_m == pytest.approx([square.mean() ** 0.5 for square in squares], rel=0.005)
+
+
+def test_the_signal_is_not_blamed_where_the_rates_alone_take_fewer_uavs():
+    plan, text = answer_of(ilacsim.load_scenario("paper"))
+    assert len(ilacsim.plan(case("paper", users__opt_d=None)).uavs) < len(plan.uavs)
+    assert "What limits it: carrying data and locating people from the same UAVs" in text
+
+
+@pytest.mark.parametrize("technology", [{}, PHONES])
+def test_a_real_place_says_if_its_radio_is_not_for_phones(technology):
+    users = places("u", [[250, 150, 1.5]], rate_bps=1e4)
+    _, text = answer_of(case({"users": users, "profile": "field"}, **technology))
+    assert ("not for phones" in text) == (not technology) and text.startswith("Keep 1 UAV")
 
 
 @pytest.mark.parametrize(
@@ -159,12 +191,6 @@ def test_nobody_is_said_to_have_moved_who_did_not():
     assert "Nobody asked for a position" in ilacsim.validate(ilacsim.simulate(scenario)).headlines[2].detail
 
 
-@pytest.mark.long
-def test_the_terminal_begins_with_the_answer_and_ends_with_the_specialists_lines(tmp_path):
-    plain, technical = run_command("plan", "paper", "--out", tmp_path).stdout.split("For specialists")
-    assert plain.startswith("Keep ") and not JARGON.search(plain) and "in each fix" in technical
-
-
 def test_masts_that_cannot_be_used_are_not_said_to_fall_short():
     _, text = answer_of(
         case(users=places("u", [[250, 150, 1.5]], rate_bps=2e6), stations__serves=False, stations__anchor=False)
@@ -201,4 +227,13 @@ def test_test_places_are_not_counted_as_places():
     given = {"users": places("hall", [[50, 50, 1.5], [90, 20, 1.5]], rate_bps=24e3, people=5), "service_areas": [area]}
     plan, text = answer_of(case(given, planner__grid_m=100, **PHONES))
     assert len(plan.users) > 100 and set(re.findall(r"(\d+) places", text)) == {"2"}
-    assert "100 % of those planned for would be out of reach" in text
+    assert "test place" not in text
+
+
+def test_the_battery_that_is_named_reaches_all_who_come_later_too():
+    users = places("u", [[300, 0, 1.5], [3000, 0, 1.5]], rate_bps=24e3)
+    given = {"users": users, "events": [event(60, "user_appears", "u2")], "duration_s": 240}
+    keys = {"fleet__base_m": [-1500, 0], "planner__grid_m": 200, **PHONES}
+    _, text = answer_of(case(given, fleet__battery_wh=25, **keys))
+    battery_wh = int(re.match(r"Nobody can be served, as .*? it takes (\d+) Wh", text)[1])
+    assert "leaves out" not in answer_of(case(given, fleet__battery_wh=battery_wh, **keys))[1]

@@ -7,7 +7,7 @@ import pytest
 
 import ilacsim
 from ilacsim.analysis.report.plan_headline import plan_headline
-from ilacsim.analysis.report.wording import fleet_answer
+from ilacsim.analysis.report.wording import fleet_headlines, what_to_bring
 from ilacsim.analysis.validation.availability import _longest_gaps
 from ilacsim.planner.random_users import with_users_drawn
 from ilacsim.scenarios.hooks import NO_HOOKS
@@ -88,10 +88,8 @@ def test_the_fleet_line_says_what_it_takes_without_end():
     )
     plan = ilacsim.plan(scenario)
     short, day = (planned_fleet(each, plan, NO_HOOKS) for each in (scenario, case(scenario, duration_s=43_200)))
-    line = fleet_answer(scenario, short)
-    assert (
-        line.answer == "3 UAVs for 15 minutes" and f"for longer, bring {short['fleet_sustained']} UAVs" in line.detail
-    )
+    (lead,), (line,) = what_to_bring(scenario, [plan], short), fleet_headlines(scenario, [plan], short)
+    assert "bring 3 in all for 15 minutes" in lead and f"longer, bring {short['fleet_sustained']} UAVs" in line.detail
     assert day["fleet_for_this_run"] <= short["fleet_sustained"] <= 1.15 * day["fleet_for_this_run"]
 
 
@@ -99,7 +97,7 @@ def test_a_batterys_range_is_named_with_a_battery_that_would_do():
     town = CASES / "out-of-reach" / "town.toml"
     plan, headline = plan_line(case(town, planner__grid_m=200))
     (reason,) = {miss.reason for miss in plan.unserved}
-    assert "range of a 526 Wh battery" in reason and reason in headline.whole and "Proven" not in headline.whole
+    assert "range of a 526 Wh battery" in reason and reason in headline.whole and "proven" not in headline.whole
     battery_wh = int(re.search(r"battery_wh = (\d+)", reason)[1])
     assert (
         battery_wh <= 4 * 526
@@ -124,4 +122,4 @@ def test_an_airspace_over_everything_is_named(tmp_path):
     text, _ = starter_text(zones / "people.csv", None, (), zones / "airspace-floor.geojson", is_flat=True)
     (tmp_path / "town.toml").write_text(text, encoding="utf-8")
     plan, headline = plan_line(case(tmp_path / "town.toml"))
-    assert not plan.uavs and "Velm TMA" in headline.whole and "Proven" not in headline.whole
+    assert not plan.uavs and "Velm TMA" in headline.whole and "proven" not in headline.whole

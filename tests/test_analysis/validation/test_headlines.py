@@ -8,7 +8,7 @@ import pytest
 import ilacsim
 from ilacsim.analysis.report.plan_headline import plan_headline
 from ilacsim.sim.radio.channel import Channel
-from tests.support import CASES, ONE_UAV, VERDICTS, case, errors_m, event, places, run_command, square
+from tests.support import CASES, ONE_UAV, VERDICTS, case, errors_m, event, first_screen, places, run_command, square
 
 ALONE = places("u", [[250, 150, 1.5]], rate_bps=2.9e6, horizontal_rmse_m=5)
 
@@ -30,17 +30,18 @@ def test_sound_runs_are_green_throughout(scenario):
 
 
 def test_one_sortie_is_no_service_and_the_fleet_that_is_named_would_do():
-    _, plan, service, theory = judged(VERDICTS / "one-sortie.toml")
+    validation, plan, service, theory = judged(VERDICTS / "one-sortie.toml")
     assert (plan.tone, service.tone, theory.tone, service.answer) == ("warn", "bad", "warn", "0 of 1 user served")
     assert "rate 3.6 %" in service.whole
-    size, chargers = re.search(r"too small: \d+ UAVs would do, or (\d+) with (\d+) charger", service.detail).groups()
+    text = first_screen(validation.answer, validation.lines)
+    size, chargers = re.search(r"too small.* the limit: (\d+) UAVs would do, with (\d+) charger", text).groups()
     _, plan, service, _ = judged(case(VERDICTS / "one-sortie.toml", fleet__size=size, fleet__chargers=chargers))
     assert (plan.tone, service.tone) == ("good", "good")
 
 
 def test_a_pad_that_is_too_slow_is_named():
-    _, _, service, _ = judged(VERDICTS / "pad-too-slow.toml")
-    assert (service.tone, "2 pads are needed" in service.detail) == ("bad", True)
+    validation, _, service, _ = judged(VERDICTS / "pad-too-slow.toml")
+    assert (service.tone, "2 pads are needed" in validation.answer.sentences[1]) == ("bad", True)
 
 
 @pytest.mark.parametrize(("base_m", "verdict", "tone"), [([260, 170], "met", "warn"), ([-2000, 170], "missed", "bad")])
@@ -58,8 +59,10 @@ def test_the_time_after_a_loss_counts(base_m, verdict, tone):
 
 
 def test_a_uav_that_is_lost_before_it_arrives_does_not_prolong_the_deployment():
-    _, _, service, _ = judged(case(users=ALONE, events=[event(10, "uav_down", "uav1")], fleet__size=1, duration_s=200))
-    assert (service.tone, "2 UAVs would do" in service.detail) == ("bad", True)
+    validation, _, service, _ = judged(
+        case(users=ALONE, events=[event(10, "uav_down", "uav1")], fleet__size=1, duration_s=200)
+    )
+    assert (service.tone, "2 UAVs would do" in validation.answer.sentences[1]) == ("bad", True)
 
 
 def test_those_who_ask_for_nothing_are_not_met():
@@ -139,12 +142,12 @@ def test_require_and_the_fleet_in_the_terminal(tmp_path):
     result = run_command(
         "run", VERDICTS / "late-user.toml", "--out", tmp_path, "--require", "plan", "--require", "service"
     )
-    assert (result.returncode, "Fleet:   1 UAV for 15 minutes" in result.stdout) == (0, True)
+    assert (result.returncode, "It takes 1 in all for 15 minutes" in result.stdout) == (0, True)
     result = run_command("report", tmp_path, "--require", "service", "--require", "theory")
     assert (result.returncode, result.stderr) == (1, "Required, and not good: Theory.\n")
     assert run_command("report", tmp_path, "--strict").returncode == 0
     assert re.search(
-        "Fleet:   1[34] UAVs for 2 hours", run_command("plan", VERDICTS / "slow-pad.toml", cwd=tmp_path).stdout
+        "1[34] (in all for 2 hours|UAVs would do)", run_command("plan", VERDICTS / "slow-pad.toml", cwd=tmp_path).stdout
     )
 
 

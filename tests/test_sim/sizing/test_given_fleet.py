@@ -14,7 +14,7 @@ from ilacsim.scenarios.loading.load import pinned
 from ilacsim.sim.fleet.trials import first_plan, trial
 from ilacsim.sim.simulation import Simulation
 from ilacsim.sim.sizing import fleet_results, planned_fleet
-from tests.support import FAULTS, case, event, places, public_data
+from tests.support import FAULTS, case, event, first_screen, places, public_data
 
 EMPTY_POST = {"battery_low", "relief_late"}
 TWO_POSTS = [{"id": "a", "x_m": 900, "y_m": 0, "z_m": 100}, {"id": "b", "x_m": -300, "y_m": 800, "z_m": 100}]
@@ -121,7 +121,7 @@ def test_a_given_fleet_keeps_reliefs_back_and_says_what_more_would_add():
                 assert (larger.uavs, larger.users_served) == (len(other.uavs), 3 - len(other.unserved))
     assert [len(plan.uavs) for plan in plans.values()] == sorted(len(plan.uavs) for plan in plans.values())
     assert len(plans[2].uavs) == 1 and len(plans[7].uavs) == 3
-    answer = " ".join(plan_in_words(camps(fleet__size=2), plans[2], NO_HOOKS)[0].sentences)
+    answer = first_screen(*plan_in_words(camps(fleet__size=2), plans[2], NO_HOOKS))
     assert answer.startswith("With the given fleet, keep 1 UAV (drone) in the air for 2 hours: that takes 2 in all")
     assert f"too small: {needed} UAVs would do" in answer and "One more UAV would" in answer
 
@@ -129,7 +129,7 @@ def test_a_given_fleet_keeps_reliefs_back_and_says_what_more_would_add():
 def test_a_runs_answer_for_a_given_fleet_is_that_of_its_plan():
     scenario = camps(fleet__size=2)
     planned = plan_in_words(scenario, first_plan(scenario), NO_HOOKS)[0]
-    assert ilacsim.validate(ilacsim.simulate(scenario)).answer.sentences[:3] == planned.sentences[:3]
+    assert ilacsim.validate(ilacsim.simulate(scenario)).answer.sentences[:2] == planned.sentences[:2]
 
 
 def test_too_few_batteries_also_cut_the_plan_down():

@@ -9,7 +9,7 @@ from ilacsim.scenarios.schema.other_worlds import other_worlds
 from ilacsim.sim.operations import occasions
 from ilacsim.sim.operations.occasions import Traffic
 from ilacsim.sim.traffic import cells as shared_cells
-from tests.support import CASES, FAULTS, case
+from tests.support import CASES, FAULTS, case, first_screen
 
 LTE_BPS = 18e6
 """2 bit/s/Hz on 50 blocks."""
@@ -204,7 +204,7 @@ def callers(places, **keys):
 @pytest.mark.parametrize("places", [1, 30])
 def test_300_callers_take_five_uavs_and_the_answer_says_why(places):
     validation = ilacsim.validate(ilacsim.simulate(callers(places)))
-    plan, answer = validation.run.plan, " ".join(validation.summary["answer"])
+    plan, answer = validation.run.plan, first_screen(validation.answer, validation.lines)
     assert (len(plan.uavs), plan.lower_bound, plan.unserved) == (5, 5, ())
     assert sum(cell.people for cell in plan.cells) == 300 and validation.summary["service"]["missed"] == 0
     assert "What limits it: the connections" in answer and answer.count("maker") == 1 and validation.passed
