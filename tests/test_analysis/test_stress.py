@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 import ilacsim
 from ilacsim.analysis.campaign.store import Point
-from ilacsim.analysis.report.plan_headline import quick_sentence
+from ilacsim.analysis.report.plan_headline import plan_headline
 from ilacsim.analysis.stress import runner
 from ilacsim.analysis.stress.cases import cases_of
 from ilacsim.analysis.stress.results import row_of
@@ -172,11 +172,12 @@ def test_a_given_plans_own_promises_stand_beside_the_new_ones(tmp_path):
     assert theory["tone"] != "good" and "own promises" in theory["detail"]
 
 
-def test_the_quick_sentence_names_the_worlds_that_it_cannot_tell_apart(stress):
+def test_the_report_names_the_worlds_that_a_forecast_cannot_tell_apart(stress):
     served = {"as planned": 40, "fog": 20, "hail": 21, "snow": 22}
-    risks = tuple(Risk(world=name, users_served=count, question="the weather") for name, count in served.items())
-    sentence = quick_sentence(stress.plan.model_copy(update={"risks": risks, "users": stress.plan.users[:1] * 40}))
-    assert '"fog", about 20 of 40' in sentence and '"hail"' in sentence and "snow" not in sentence
+    risks = tuple(Risk(world=name, users_served=count, question=name, condition=name) for name, count in served.items())
+    plan = stress.plan.model_copy(update={"risks": risks, "users": stress.plan.users[:1] * 40})
+    text = plan_headline(case(), [plan], {"fleet_for_this_run": 1}).background
+    assert "Find out first fog. It is about as bad if hail." in text
 
 
 def test_the_report_command_redraws_the_page(stress, tmp_path):

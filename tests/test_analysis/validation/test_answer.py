@@ -188,7 +188,9 @@ def test_each_standard_world_has_its_plain_words(changes):
 
 def test_nobody_is_said_to_have_moved_who_did_not():
     scenario = case(users=places("u", [[250, 150, 1.5]], rate_bps=2e4), stations=[], duration_s=200, **PHONES)
-    assert "Nobody asked for a position" in ilacsim.validate(ilacsim.simulate(scenario)).headlines[2].detail
+    validation = ilacsim.validate(ilacsim.simulate(scenario))
+    text = first_screen(validation.answer, validation.lines)
+    assert "Locating people was not asked for" in text and "moved" not in text
 
 
 def test_masts_that_cannot_be_used_are_not_said_to_fall_short():

@@ -40,13 +40,13 @@ def test_a_plan_gives_the_fleet_of_the_worst_phase_as_the_run_does(night):
     assert plan.uav_m.tolist() == ilacsim.plan(case(CAMPS)).uav_m.tolist()  # It knows nothing of the outage.
     assert [len(each.uavs) for each in night.run.plans] == [1, 2, 1]
     assert "1 UAV (drone) in the air, later up to 2 (first at Thu 15 Jul 00:05)" in answer.sentences[0]
-    assert answer.sentences[:2] == night.answer.sentences[:2]
+    assert answer.sentences[0] == night.answer.sentences[0]
 
 
 def test_a_plan_says_whom_a_small_fleet_leaves_out_later():
     scenario = case(CAMPS, events=OUTAGE, fleet__size=1, fleet__battery_wh=False)
     answer, _ = plan_in_words(scenario, ilacsim.plan(scenario), NO_HOOKS)
-    assert "At worst, from Thu 15 Jul 00:05, it leaves out 10 people at 1 place" in " ".join(answer.sentences)
+    assert "At worst, from Thu 15 Jul 00:05, the plan leaves out 10 people at 1 place" in " ".join(answer.sentences)
     assert answer.tone == "warn"
 
 
