@@ -438,6 +438,14 @@ class Plan(_Record, Displayed):
         What it takes to reach more of the rest; and where nobody asks for a position, to locate everyone too.
     with_all_anchors : WithAllAnchors or None
         What ``planner.anchors = "all"`` would give, where it serves more users.
+
+    Notes
+    -----
+    ``plot(name)`` draws ``map``, ``regions``, ``coverage``, ``served_by_uavs``, and on terrain ``routes``. A plan.json
+    that is loaded away from its folder has only a bare ``map``.
+
+    Beyond 24 UAVs or 100 users, `served_by_uavs` is tried at up to eleven sizes. Replans and given positions have no
+    such curve. The Plan headline gives `lower_bound` only if that is within one UAV or a fifth of the plan.
     """
 
     format: Literal[2] = 2

@@ -3,6 +3,13 @@
 Anchors disturb each other once there are more of them than patterns. A run colours its anchors anew whenever one comes
 or goes, so a plan cannot know who will share with whom. It knows that a colouring keeps neighbours apart, and draws
 each anchor's mates from the others.
+
+With muting switched off among dozens of anchors, that draw is rough for a single user. On LTE and NR, the anchors of
+one muting slot also leak onto each other. A plan that rests on the bound counts no collisions, and only warns of them.
+
+A promise keeps a tenth of the RMSE in hand for a run's own scatter. Where a run sees only one fade, as with no Doppler
+shift, the RMSE must be √3 times smaller. A vertical promise, and its part in an opt-D, is never better than the bound
+with the assumed height's error. An anchor is counted on only if its peak stands at twice the detection threshold.
 """
 
 import math

@@ -261,6 +261,23 @@ def solve_tdoa(
     -------
     Fixes
         A position, a covariance and a status for each row of `range_m`.
+
+    Notes
+    -----
+    Squared, the range equations are linear in the position and the range to one anchor. Their weakest unknown is left
+    free, and a quadratic then gives the two roots. If neither those nor the best one's mirror images fit, five points
+    round the anchors are tried as well. A rival root is distinct if it lies more than three standard deviations away,
+    or with four anchors anywhere else. Residuals under ten times the stated noise only widen the covariance.
+
+    Far outside the anchors, the cost's valley is followed to where it has risen by four standard deviations, and the
+    covariance is widened to reach that far. The prior and the height limits count in that cost.
+
+    A robust fix is refined under a soft L1 loss and then a Cauchy loss. It needs five ranges that agree.
+
+    With `least_squares`, the anchors' centroid counts as a position that is known to within the anchors' own spread.
+    The stated ellipse is widened by as much as the ranges bend along it, and is stretched to reach a prior that
+    contradicts it. If the prior is hundreds of metres off and the errors are as large, the ellipse still holds the
+    truth too seldom. An assumed height stands in for one anchor.
     """
 
     def dense(given: ArrayLike, *shape: int) -> Floats:
@@ -365,6 +382,16 @@ class EstimatorInput:
     hints : Hints or None
         With buildings: `loss_db`, by which each link is weaker than it would be in sight, shape (fixes, anchors); the
         anchors' `post_m`; and the people's `indoor_share` and `roof_share`. The ranges keep their late paths.
+
+    Notes
+    -----
+    The number of anchors differs from call to call, and may be under four, or 0, before the UAVs arrive. `ground` has
+    ``elevation_m(x_m, y_m)``, and ``obstruction(user_m, anchor_m)`` with its ``blocked`` and ``excess_m``, for
+    positions of shape (3, ...). To refine our fixes, pass `ground`, `least_squares` and the assumed height on to
+    `solve_tdoa`.
+
+    The controller acts on your fixes, and trusts those without a covariance only as far as the prior. Where users move,
+    the plans can therefore differ from those with our estimator.
     """
 
     anchor_m: Floats

@@ -1,4 +1,20 @@
-"""This module follows targets through their epochs, a batch at a time."""
+"""This module follows targets through their epochs, a batch at a time.
+
+The longer a target has stood, the longer it is expected to. In a log whose height limits are 2 m apart or more, it may
+also fly. Where a log's errors mostly last, the accelerations are scaled to the target's own speed, so that the track
+does not lag behind a car.
+
+A late range is taken for an outlier sooner than an early one. An epoch whose single fix was refused, because its ranges
+contradict each other, is passed over.
+
+A track starts from a single fix, or from a few epochs in a row where none has enough anchors. Pairs of anchors that no
+chain of differences joins cannot start one. An open mirror root stays in the stated error. The track starts anew after
+three fixes in a row that lie elsewhere, or after one such fix that follows a gap of 10 s.
+
+Each anchor's error has parts with their own correlation times, and the tracker follows how much of each it already
+holds. In a run, those parts are the fades, the anchors' position and clock errors, what stays for minutes, and the late
+paths.
+"""
 
 import math
 from collections.abc import Iterator
