@@ -3,6 +3,7 @@
 import math
 from contextlib import ExitStack
 from datetime import timedelta
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +18,14 @@ from ilacsim.scenarios.model.radio.sharing import traffic_of
 from ilacsim.scenarios.model.terrain.ground import Ground, Obstruction
 from ilacsim.scenarios.schema.other_worlds import as_it_is
 from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.fleet.backhaul import LinkSpell
 from ilacsim.sim.operations.occasions import Traffic
 from ilacsim.sim.operations.world import World
 from ilacsim.sim.positioning.fixes import REASONS, STATUSES
 from ilacsim.sim.positioning.tracking.tracker import Tracks
 from ilacsim.sim.radio.association import CAUSE_NAMES
 from ilacsim.sim.radio.network import Batch
-from ilacsim.sim.records.tables import Columns, Labels, TableWriter, Vocabulary, labels, write_table
+from ilacsim.sim.records.tables import Columns, Labels, TableWriter, Vocabulary, write_table
 from ilacsim.sim.simulation import Simulation
 
 SESSIONS, MESSAGES, CELLS = "sessions.csv", "messages.csv", "cells.csv"
@@ -67,6 +69,7 @@ FIXES, RATES, DETAILS, TOAS = "fixes.csv", "rates.csv", "fix_details.parquet", "
 MEASUREMENTS = "measurements.parquet"
 EVENTS, TRACKS, BACKHAUL = "events.csv", "tracks.csv", "backhaul.csv"
 FACTOR_ENTRIES = {f"factor_{'xyz'[row]}{'xyz'[column]}": (row, column) for row in range(3) for column in range(row + 1)}
+_COVARIANCE_ENTRIES = {f"covariance_{'xyz'[i]}{'xyz'[j]}_m2": (i, j) for i, j in ((0, 0), (0, 1), (1, 1), (2, 2))}
 
 _STATUSES, _REASONS, _CAUSES = Vocabulary(STATUSES), Vocabulary(REASONS), Vocabulary(CAUSE_NAMES)
 
@@ -95,6 +98,11 @@ def with_degrees(frame: LocalFrame | None, x_m: Floats, y_m: Floats, prefix: str
     return {f"{prefix}lat_deg": lat_deg, f"{prefix}lon_deg": lon_deg}
 
 
+def _by_axis(name: str, values: Floats) -> Columns:
+    """Return a column for x, for y and for any z. The name has braces in the axis's place."""
+    return {name.format(axis): column for axis, column in zip("xyz", values, strict=False)}
+
+
 def height_columns(ground: Ground, position_m: Floats, prefix: str = "") -> Columns:
     """Return the height above the ground, and on terrain the elevation beside it."""
     _, _, height_m = ground.lowered_m(position_m)
@@ -108,7 +116,10 @@ def _anchors_used(batch: Batch) -> Labels:
     new[1:] = (heard[1:] != heard[:1]).any(axis=2)
     codes = np.tile(np.arange(batch.shape[1]), (batch.shape[0], 1))
     codes[new] = np.arange(new.sum())
-    return Vocabulary([anchor_label(name) for name in batch.anchor_ids]).lists(heard[new])[codes]
+    lists = heard[new]
+    names = np.array([anchor_label(name) for name in batch.anchor_ids], object)[lists[lists >= 0]].tolist()
+    ends = np.cumsum((lists >= 0).sum(axis=1)).tolist()
+    return Vocabulary([" ".join(names[start:end]) for start, end in pairwise([0, *ends])])[codes]
 
 
 class Rows:
@@ -128,12 +139,8 @@ class Rows:
         self._late_paths = radio.has_late_paths
 
     def _keys(self, batch: Batch) -> dict[str, Any]:
-        occasions, users = batch.shape
-        scene = batch.scene
-        return {
-            "time_s": np.repeat(scene.times_s, users),
-            "user": self._users[np.tile(scene.association.users, occasions)],
-        }
+        users = np.broadcast_to(batch.scene.association.users, batch.shape)
+        return {"time_s": batch.given.time_s, "user": self._users[users]}
 
     def fixes(self, batch: Batch) -> Columns:
         """Return a batch's rows of fixes.csv.
@@ -170,11 +177,9 @@ class Rows:
         position_m = fixes.position_m.T.round(6)
         return {
             **self._keys(batch),
-            "true_x_m": true_m[0],
-            "true_y_m": true_m[1],
+            **_by_axis("true_{}_m", true_m[:2]),
             **height_columns(self._ground, true_m if self._ground.is_flat else batch.scene.user_m, "true_"),
-            "x_m": position_m[0],
-            "y_m": position_m[1],
+            **_by_axis("{}_m", position_m[:2]),
             **height_columns(self._ground, position_m),
             "status": _STATUSES[fixes.status],
             "anchors": _anchors_used(batch),
@@ -191,8 +196,7 @@ class Rows:
     def _tracks(self, tracks: Tracks) -> Columns:
         position_m = tracks.position_m.T.round(4)
         return {
-            "track_x_m": position_m[0],
-            "track_y_m": position_m[1],
+            **_by_axis("track_{}_m", position_m[:2]),
             **height_columns(self._ground, position_m, "track_"),
             "track_error_m": _finite(tracks.error_m),
             "track_error_95_m": _finite(tracks.error_95_m),
@@ -203,11 +207,10 @@ class Rows:
         """Return the columns that say whether the CRLB can be expected to hold."""
         predictions, unused = batch.predictions, ~batch.toas.heard
         ideal = batch.toas.ideal & (not self._late_paths)
+        is_strong = predictions.above_threshold | unused | predictions.budget.terrain.blocked
         return {
             "ideal": (ideal | unused).all(axis=1).ravel() & (not self._beyond_the_bound),
-            "above_threshold": (predictions.above_threshold | unused | predictions.budget.terrain.blocked)
-            .all(axis=1)
-            .ravel(),
+            "above_threshold": is_strong.all(axis=1).ravel(),
             "curvature": _single(predictions.bound.curvature.of_rmse),
             "ellipsoid_curvature": _single(predictions.bound.curvature.of_ellipsoid),
             "root_evidence": _single(predictions.root_evidence),
@@ -252,16 +255,11 @@ class Rows:
         """
         predictions, covariance_m2 = batch.predictions, batch.fixes.covariance_m2
         numbers = {
-            **{
-                f"covariance_{'xyz'[i]}{'xyz'[j]}_m2": covariance_m2[:, i, j]
-                for i, j in ((0, 0), (0, 1), (1, 1), (2, 2))
-            },
+            **{name: covariance_m2[:, row, column] for name, (row, column) in _COVARIANCE_ENTRIES.items()},
             "paper_horizontal_m": predictions.paper_rmse_m[0],
             "paper_vertical_m": predictions.paper_rmse_m[1],
             **{name: predictions.bound.factor[entry] for name, entry in FACTOR_ENTRIES.items()},
-            **{
-                f"bias_{axis}_m": values for axis, values in zip("xyz", predictions.bound.curvature.bias_m, strict=True)
-            },
+            **_by_axis("bias_{}_m", predictions.bound.curvature.bias_m),
             **dict(
                 zip(("shared_horizontal", "shared_vertical", "shared_ellipsoid"), predictions.shared_share, strict=True)
             ),
@@ -274,7 +272,7 @@ class Rows:
             "reason": _REASONS[batch.fixes.reason],
             **self.applicability(batch),
             **{name: _single(values) for name, values in numbers.items()},
-            **{f"prior_{axis}_m": values for axis, values in zip("xy", batch.given.prior_m.T, strict=True)},
+            **_by_axis("prior_{}_m", batch.given.prior_m.T),
         }
 
     def rates(self, batch: Batch) -> Columns:
@@ -437,7 +435,7 @@ class Rows:
             "anchor": Vocabulary(batch.anchor_ids)[association.anchors[slot, user]],
             "range_m": given.range_m[fix, slot],
             "sigma_m": np.sqrt(given.variance_m2[fix, slot]),
-            **{f"anchor_{axis}_m": given.anchor_m[fix, slot, index] for index, axis in enumerate("xyz")},
+            **_by_axis("anchor_{}_m", given.anchor_m[fix, slot].T),
         }
 
 
@@ -520,26 +518,19 @@ def write_logs(simulation: Simulation, folder: Path) -> dict[str, int]:
         When the spell began and ended.
     """
     world, scenario = simulation.world, simulation.scenario
-    times_s, entities, events, details = zip(*world.events, strict=True)
-    tables: dict[str, Columns] = {
-        EVENTS: {
-            "time_s": np.array(times_s, float),
-            "entity": labels(entities),
-            "event": labels(events),
-            "detail": labels(details),
-        }
-    }
+    events = dict(zip(("time_s", "entity", "event", "detail"), zip(*world.events, strict=True), strict=True))
     if start := scenario.start:
-        tables[EVENTS] = {**tables[EVENTS], "clock": labels([str(start + timedelta(seconds=int(s))) for s in times_s])}
+        events["clock"] = tuple(str(start + timedelta(seconds=int(time_s))) for time_s in events["time_s"])
+    tables: dict[str, Columns] = {EVENTS: events}
     points = [(uav.name, point) for uav in world.fleet.uavs for point in uav.track.waypoints]
     time_s, x_m, y_m, z_m, used_wh, charged_wh = np.array([point[:6] for _, point in points]).reshape(-1, 6).T
     tables[TRACKS] = {
         "time_s": time_s,
-        "uav": labels([name for name, _ in points]),
+        "uav": [name for name, _ in points],
         "x_m": x_m,
         "y_m": y_m,
         **height_columns(scenario.ground, np.array([x_m, y_m, z_m])),
-        "phase": labels([point.phase for _, point in points]),
+        "phase": [point.phase for _, point in points],
         "battery_wh": (world.truth.scenario.fleet.battery_wh or np.nan) - used_wh + charged_wh,
         "used_wh": used_wh,
         "charged_wh": charged_wh,
@@ -549,10 +540,6 @@ def write_logs(simulation: Simulation, folder: Path) -> dict[str, int]:
         tables |= traffic_tables(simulation.traffic, world)
     if world.backhaul:
         spells = world.backhaul.spells(scenario.duration_s)
-        tables[BACKHAUL] = {
-            "node": labels([spell.node for spell in spells]),
-            "uplink": labels([spell.uplink for spell in spells]),
-            "start_s": np.round([spell.start_s for spell in spells], 3),
-            "end_s": np.round([spell.end_s for spell in spells], 3),
-        }
+        columns = {name: [getattr(spell, name) for spell in spells] for name in LinkSpell._fields}
+        tables[BACKHAUL] = columns | {name: np.round(columns[name], 3) for name in ("start_s", "end_s")}
     return {name: write_table(folder / name, columns) for name, columns in tables.items()}

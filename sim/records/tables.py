@@ -3,11 +3,9 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -55,18 +53,11 @@ class Vocabulary:
         """Return the values as a CSV file takes them."""
         return pa.array([as_text(name) for name in self._names], pa.string())
 
-    def lists(self, codes: Ints) -> "Vocabulary":
-        """Return a value for each row of codes: their names with spaces between, where −1 stands for none."""
-        names = np.array(self._names, object)[codes[codes >= 0]].tolist()
-        ends = np.cumsum((codes >= 0).sum(axis=1)).tolist()
-        return Vocabulary([" ".join(names[start:end]) for start, end in pairwise([0, *ends])])
-
     def __getitem__(self, codes: Ints) -> "Labels":
         return Labels(self, codes)
 
 
-@dataclass(frozen=True)
-class Labels:
+class Labels(NamedTuple):
     """Labels are a text column, as indices in a vocabulary."""
 
     vocabulary: Vocabulary
@@ -79,7 +70,7 @@ def labels(values: Sequence[str]) -> Labels:
 
 
 Columns = Mapping[str, Any]
-"""Columns are arrays or Labels by name. Arrays are flattened."""
+"""Columns are arrays or Labels by name. Arrays are flattened, and those in TEXT_COLUMNS may be lists of texts."""
 
 
 class TableWriter:
@@ -100,7 +91,9 @@ class TableWriter:
         self._waiting: list[Any] = []
         """These tables are in order, and wait until there are enough rows for a write."""
 
-    def _array(self, values: Any) -> Any:
+    def _array(self, name: str, values: Any) -> Any:
+        if name in TEXT_COLUMNS and not isinstance(values, Labels):
+            values = labels(values)
         if isinstance(values, Labels):
             codes = pa.array(np.ravel(values.codes).astype(np.int32))
             if self._is_csv:
@@ -114,7 +107,7 @@ class TableWriter:
         if not np.array_equal(times_s, self._times_s):
             self.merge()
         self._times_s, self._runs_per_occasion = times_s, runs_per_occasion
-        arrays = [self._array(values) for values in columns.values()]
+        arrays = [self._array(name, values) for name, values in columns.items()]
         # Parquet keeps NaN as it is, and writes a column far sooner if it cannot be empty.
         fields = [pa.field(name, array.type, self._is_csv) for name, array in zip(columns, arrays, strict=True)]
         self._parts.append(pa.Table.from_arrays(arrays, schema=pa.schema(fields)))
