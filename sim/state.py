@@ -57,12 +57,8 @@ class Mobility:
 
     def may_move(self, users: Ints, from_s: float, to_s: float) -> Bools:
         """Return which users are under way at some moment of an interval of time."""
-        moving = [
-            user
-            for user, path in self.paths.items()
-            if np.diff(path[1:])[:, (path[0, :-1] <= to_s) & (path[0, 1:] >= from_s)].any()
-        ]
-        return np.isin(users, moving)
+        meets = {user: (path[0, :-1] <= to_s) & (path[0, 1:] >= from_s) for user, path in self.paths.items()}
+        return np.isin(users, [user for user, legs in meets.items() if np.diff(self.paths[user][1:])[:, legs].any()])
 
 
 class PostStatus(NamedTuple):

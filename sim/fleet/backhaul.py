@@ -74,12 +74,10 @@ def link_keepers(scenario: Scenario, plan: Plan) -> list[Callable[[Position], bo
     model = BackhaulModel.of(scenario)
     if model is None or plan.backhaul is None:
         return [lambda _: True] * len(plan.uavs)
-    place_m, links = plan.node_positions_m(scenario), plan.backhaul.links
+    place_m, pairs = plan.node_positions_m(scenario), [(link.node, link.uplink) for link in plan.backhaul.links]
 
     def keeper(name: str) -> Callable[[Position], bool]:
-        partners = [
-            link.uplink if link.node == name else link.node for link in links if name in (link.node, link.uplink)
-        ]
+        partners = [each for pair in pairs if name in pair for each in pair if each != name]
         partner_m = scenario.ground.lifted_m(np.array([place_m[partner] for partner in partners]).reshape(-1, 3).T)
         return lambda position: bool(model.linked(partner_m, np.array(position)[:, None]).all())
 

@@ -73,13 +73,8 @@ def _conflicting_delays_s(own: Legs, other: Legs, distance_m: float) -> Floats:
     The pairs of times at which they are too close form an ellipse. So the extremes lie at its tips, or where the ends
     of the legs cut it.
     """
-    leads_s = np.concatenate(
-        [
-            _leads_at_the_ends_s(own, other, distance_m),
-            -_leads_at_the_ends_s(other, own, distance_m),
-            _grazing_leads_s(own, other, distance_m),
-        ]
-    )
+    at_the_ends_s = _leads_at_the_ends_s(own, other, distance_m), -_leads_at_the_ends_s(other, own, distance_m)
+    leads_s = np.concatenate([*at_the_ends_s, _grazing_leads_s(own, other, distance_m)])
     return np.array([np.fmin.reduce(leads_s), np.fmax.reduce(leads_s)]) + other[_START_S] - own[_START_S]
 
 
@@ -111,7 +106,7 @@ class Sky:
         It is free only where that is above 0. Any room over `most_s` may be given as infinite.
         """
         own, reach_s = legs_of(waypoints), self._margin_s + most_s
-        if not own.size:
+        if not (own.size and delays_s.size):
             return np.full(len(delays_s), np.inf)
         from_s, until_s = own[_START_S] + (delays_s.min() - reach_s), own[_END_S] + (delays_s.max() + reach_s)
         box_m = own[_LOW_M].min(axis=1, keepdims=True), own[_HIGH_M].max(axis=1, keepdims=True)
@@ -178,8 +173,6 @@ class AlternativeRoutes:
 
     def is_clear(self, route: Route) -> bool:
         """Tell whether a route keeps clear of all posts but those at its ends."""
-        if not self._post_m.size:
-            return True
         least_m = self.router.fleet.separation_m - TOLERANCE_M
         at_an_end = (np.linalg.norm(self._post_m - np.array([[route[0]], [route[-1]]]), axis=2) < least_m).any(axis=0)
         return bool((_nearest_m(route, self._post_m[~at_an_end]) >= least_m).all())
@@ -224,10 +217,8 @@ class AlternativeRoutes:
             via_m = None
             if is_bold:
                 layer_m = top_m - spacing_m * rng.integers(-2, 2 + int((top_m - lowest_m) / spacing_m))
-                via_m = near(
-                    np.add(start, rng.uniform(0.1, 0.9) * np.subtract(end, start)).tolist(),
-                    spacing_m * (1 + number / 8),
-                )
+                on_the_way_m = np.add(start, rng.uniform(0.1, 0.9) * np.subtract(end, start))
+                via_m = near(on_the_way_m.tolist(), spacing_m * (1 + number / 8))
             yield Variation(
                 # Whoever goes home leaves sideways, as a relief may wait below. Over the base there is no clearance.
                 aside_m=beside(start, 0.0 if is_low else 0.8 if end == spot else step_chance),

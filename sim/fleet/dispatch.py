@@ -18,21 +18,7 @@ from ilacsim.scenarios.schema.other_worlds import as_believed
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.sim.fleet.backhaul import link_keepers
 from ilacsim.sim.fleet.depot import SOON_S
-from ilacsim.sim.fleet.posts import (
-    LEAST_USEFUL_HOVER_S,
-    WORDS,
-    Kind,
-    Mishap,
-    Pads,
-    Post,
-    Relief,
-    Sortie,
-    Stage,
-    Track,
-    Uav,
-    even_start_s,
-    latest_starts_s,
-)
+from ilacsim.sim.fleet.posts import LEAST_USEFUL_HOVER_S, Pads, Post, Relief, Sortie, Stage, Track, Uav
 from ilacsim.sim.fleet.sorties import Sorties
 from ilacsim.sim.state import FleetStatus
 
@@ -139,20 +125,17 @@ class FleetOperations(Sorties):
     ) -> None:
         """UAVs stay at posts that remain; the freed ones take new posts by least flight time."""
         self.announce_change()
-        old = list(self.posts)
+        old = {post.position: post for post in self.posts}
         self.posts = []
         for position, weight in zip(self._positions(uav_m), importance.tolist(), strict=True):
-            post = next((post for post in old if post.position == position), None)
-            if post:
-                old.remove(post)
-            self.posts.append(post or self._new_post(position, cause))
+            self.posts.append(old.pop(position) if position in old else self._new_post(position, cause))
             self.posts[-1].importance = weight
         for post, keeper in zip(self.posts, keepers, strict=False):
             post.keeps_links = keeper
         self.control.routes.avoid([post.position for post in self.posts])
         if self.uavs:
             self._clear_the_ways_home()
-            self._reassign([uav for post in old for uav in post.crew if not uav.lost])
+            self._reassign([uav for post in old.values() for uav in post.crew if not uav.lost])
         else:  # The plan's ids are those of the first UAVs; the most needed go first, then the farthest.
             sorties = sum((self._end_s - self.env.now) / post.hover_s for post in self.posts if post.is_in_reach)
             limits.SORTIES.check(sorties, f"{self.scenario.source}: duration_s")
@@ -321,7 +304,7 @@ class FleetOperations(Sorties):
     def _send_reliefs_ahead_of(self, launches: int) -> None:
         """Filling empty posts must not empty others, as long as there are UAVs for both."""
         posts, reliefs = self._reliefs()
-        for post, start_s in zip(posts, latest_starts_s(reliefs, self.pads) if posts else [], strict=True):
+        for post, start_s in zip(posts, self.pads.latest_starts_s(reliefs) if posts else [], strict=True):
             if start_s >= self.pads.free_s(self.env.now, launches) or not self._has(launches + 1):
                 return
             self._send(post)
@@ -332,9 +315,9 @@ class FleetOperations(Sorties):
             posts, reliefs = self._reliefs()
             if not posts:
                 return
-            start_s = latest_s = latest_starts_s(reliefs, self.pads)[0]
+            start_s = latest_s = self.pads.latest_starts_s(reliefs)[0]
             if self.settings.chargers != 0 or self.settings.swaps:  # Or else an early relief only wastes a UAV.
-                start_s = min(start_s, even_start_s(reliefs, self.pads, self._last_relief_s))
+                start_s = min(start_s, self.pads.even_start_s(reliefs, self._last_relief_s))
             start_s = max(start_s, self.pads.free_s(self.env.now))
             if start_s > self.env.now + SOON_S:
                 self._dispatch_at(start_s)
@@ -411,23 +394,6 @@ class FleetOperations(Sorties):
             self._restay(relieved, math.inf)
         self._wake(uav)
 
-    def _crash(self, uav: Uav, kind: Kind) -> None:
-        """Nobody sends a second UAV the way on which one hit the ground."""
-        if kind == "hit_the_ground":
-            self.gaps += 1
-            if uav.post:
-                uav.post.out_of_range = True
-        self.lose(uav)
-        self.mishaps.append(Mishap(self.env.now, kind, uav.name))
-        self.log(uav.name, "uav_down", WORDS[kind])
-        noticed = self.env.timeout(self.scenario.controller.detection_delay_s)
-        noticed.callbacks.append(lambda _: self.write_off(uav))
-
-    def write_off(self, uav: Uav) -> None:
-        """Give up a UAV whose loss has been noticed, and send another."""
-        self._sign_off(uav)
-        self.dispatch()
-
 
 _LATER_BY_S = (0, 600, 3600, 6 * 3600)
 
@@ -438,10 +404,8 @@ def _bring_home(fleet: FleetOperations, scenario: Scenario) -> None:
     for uav in sorted(last, key=lambda uav: uav.take_off_s):
         assert uav.itinerary
         due_s = uav.itinerary.arrive_s + scenario.duration_s - uav.ordered_s
-        for later_s in _LATER_BY_S:
-            if uav.itinerary.leave_s > due_s + later_s and fleet.control.stay_until(
-                uav, fleet.env.now, due_s + later_s
-            ):
+        for leave_s in (due_s + later_s for later_s in _LATER_BY_S):
+            if uav.itinerary.leave_s > leave_s and fleet.control.stay_until(uav, fleet.env.now, leave_s):
                 break
         if uav.itinerary.leave_s == math.inf:
             cause = f"the other UAVs leave {uav.name} no clear way home"

@@ -170,7 +170,7 @@ class Mishap(NamedTuple):
     uav: str = ""
 
 
-def ground_strike(waypoints: Sequence[Waypoint], spot: Position, ground: Ground) -> Mishap | None:
+def _ground_strike(waypoints: Sequence[Waypoint], spot: Position, ground: Ground) -> Mishap | None:
     """Return the first moment of a flight at which it is under the ground or in a building, or None."""
     for start, end in pairwise(waypoints):
         steps = math.ceil(math.dist(start.position, end.position) / _STEP_M)
@@ -182,15 +182,29 @@ def ground_strike(waypoints: Sequence[Waypoint], spot: Position, ground: Ground)
     return None
 
 
-def empty_battery(waypoints: Sequence[Waypoint], battery_wh: float) -> Mishap | None:
-    """Return the moment of a flight at which the battery is empty, or None."""
-    if waypoints[-1].used_wh - waypoints[-1].charged_wh <= battery_wh:
-        return None
+def first_mishap(
+    waypoints: Sequence[Waypoint], spot: Position, battery_wh: float | None, unmapped: Ground | None
+) -> Mishap | None:
+    """Return the first moment of a flight at which it hits an unmapped ground or its battery is empty, or None."""
+    strike = _ground_strike(waypoints, spot, unmapped) if unmapped else None
+    if not battery_wh or waypoints[-1].used_wh - waypoints[-1].charged_wh <= battery_wh:
+        return strike
     spent_wh = [point.used_wh - point.charged_wh for point in waypoints]
-    return Mishap(float(np.interp(battery_wh, spent_wh, [point.time_s for point in waypoints])), "battery_empty")
+    empty = Mishap(float(np.interp(battery_wh, spent_wh, [point.time_s for point in waypoints])), "battery_empty")
+    return min(strike or empty, empty)
 
 
 _MOST_REPEATS = 50
+
+
+class Relief(NamedTuple):
+    """A relief says when one post needs its next UAV."""
+
+    take_off_by_s: float
+    period_s: float
+    """The relief after this one is due so much later."""
+    needless_from_s: float
+    """A relief that is due after this would arrive only when the run is over."""
 
 
 class Pads:
@@ -210,37 +224,25 @@ class Pads:
         """Take the next turn on the first free pad."""
         heapq.heapreplace(self._free_s, self.free_s(now_s) + self.launch_s)
 
+    def latest_starts_s(self, reliefs: Sequence[Relief]) -> list[float]:
+        """Return when each launch, sorted by deadline, must start for it and all later reliefs to be in time."""
+        horizon_s = reliefs[-1].take_off_by_s
+        deadlines = [(relief.take_off_by_s, False) for relief in reliefs]
+        for relief in reliefs:  # A far post is due again before a near one is due at all.
+            repeats = int((min(horizon_s, relief.needless_from_s) - relief.take_off_by_s) / relief.period_s)
+            turns = range(1, min(repeats, _MOST_REPEATS) + 1)
+            deadlines += [(relief.take_off_by_s + turn * relief.period_s, True) for turn in turns]
+        deadlines.sort()
+        starts_s = [deadline_s - self.launch_s for deadline_s, _ in deadlines]
+        for index in reversed(range(len(starts_s) - self.count)):
+            starts_s[index] = min(starts_s[index], starts_s[index + self.count] - self.launch_s)
+        return [start_s for start_s, (_, is_repeat) in zip(starts_s, deadlines, strict=True) if not is_repeat]
 
-class Relief(NamedTuple):
-    """A relief says when one post needs its next UAV."""
-
-    take_off_by_s: float
-    period_s: float
-    """The relief after this one is due so much later."""
-    needless_from_s: float
-    """A relief that is due after this would arrive only when the run is over."""
-
-
-def latest_starts_s(reliefs: Sequence[Relief], pads: Pads) -> list[float]:
-    """Return when each relief's launch, sorted by deadline, must start for it and all later ones to be in time."""
-    horizon_s = reliefs[-1].take_off_by_s
-    deadlines = [(relief.take_off_by_s, False) for relief in reliefs]
-    for relief in reliefs:  # A far post is due again before a near one is due at all.
-        repeats = int((min(horizon_s, relief.needless_from_s) - relief.take_off_by_s) / relief.period_s)
-        turns = range(1, min(repeats, _MOST_REPEATS) + 1)
-        deadlines += [(relief.take_off_by_s + turn * relief.period_s, True) for turn in turns]
-    deadlines.sort()
-    starts_s = [deadline_s - pads.launch_s for deadline_s, _ in deadlines]
-    for index in reversed(range(len(starts_s) - pads.count)):
-        starts_s[index] = min(starts_s[index], starts_s[index + pads.count] - pads.launch_s)
-    return [start_s for start_s, (_, is_repeat) in zip(starts_s, deadlines, strict=True) if not is_repeat]
-
-
-def even_start_s(reliefs: Sequence[Relief], pads: Pads, previous_start_s: float) -> float:
-    """Return when to start the next launch for all to be evenly spaced. In a burst, each relief needs a spare."""
-    spacing_s = 1 / math.fsum(1 / relief.period_s for relief in reliefs)
-    take_off_s = min(relief.take_off_by_s - index * spacing_s for index, relief in enumerate(reliefs))
-    return max(take_off_s - pads.launch_s, previous_start_s + spacing_s)
+    def even_start_s(self, reliefs: Sequence[Relief], previous_start_s: float) -> float:
+        """Return when to start the next launch for all to be evenly spaced. In a burst, each needs a spare."""
+        spacing_s = 1 / math.fsum(1 / relief.period_s for relief in reliefs)
+        take_off_s = min(relief.take_off_by_s - index * spacing_s for index, relief in enumerate(reliefs))
+        return max(take_off_s - self.launch_s, previous_start_s + spacing_s)
 
 
 class Itinerary(NamedTuple):

@@ -121,7 +121,7 @@ class TrafficControl:
         """
         roomy_s = _ROOMY_S if self.margin_s else 0.0
         for some_s in starts_s[:_LIKELY_WAITS], starts_s[_LIKELY_WAITS:]:
-            room_s = self._sky.room_s(uav.number, flight, some_s - flight[0].time_s, roomy_s) if some_s.size else some_s
+            room_s = self._sky.room_s(uav.number, flight, some_s - flight[0].time_s, roomy_s)
             for start_s, spare_s in zip(some_s.tolist(), room_s.tolist(), strict=True):
                 if spare_s > 0:
                     return start_s, 0.0 if spare_s > roomy_s else _WORTH_THE_ROOM_S
@@ -163,10 +163,8 @@ class TrafficControl:
         if stay is None:
             return None
         leave_s, route = stay
-        if leave_s == math.inf:
-            waypoints = self._flown(way, phase, self._end_s + 1, [], "")
-        else:
-            waypoints = self._flown(way, phase, leave_s, route, "inbound")
+        until_s, home = (self._end_s + 1, []) if leave_s == math.inf else (leave_s, route)
+        waypoints = self._flown(way, phase, until_s, home, "inbound")
         return itinerary._replace(waypoints=waypoints, leave_s=leave_s, way_home=route)
 
     def stay_until(self, uav: Uav, now_s: float, wanted_s: float = math.inf) -> bool:

@@ -16,7 +16,7 @@ from ilacsim.scenarios.model.flight.routes import router_for, worst_wh
 from ilacsim.scenarios.schema.other_worlds import as_it_is
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.sim.fleet.depot import Depot
-from ilacsim.sim.fleet.posts import Kind, Mishap, Post, Sortie, Stage, Uav, Waypoint, empty_battery, ground_strike
+from ilacsim.sim.fleet.posts import WORDS, Kind, Mishap, Post, Sortie, Stage, Uav, first_mishap
 from ilacsim.sim.fleet.reservations import TrafficControl
 
 _ROUNDING_WH = 0.01
@@ -59,8 +59,25 @@ class Sorties(ABC):
         """Send UAVs where they are needed, now that a post has fallen empty or a UAV is ready."""
 
     @abstractmethod
+    def lose(self, uav: Uav) -> None:
+        """Take a UAV out of the fleet at once."""
+
     def _crash(self, uav: Uav, kind: Kind) -> None:
-        """Deal with a UAV that has come down."""
+        """Lose a UAV that has come down. Nobody sends a second the way on which one hit the ground."""
+        if kind == "hit_the_ground":
+            self.gaps += 1
+            if uav.post:
+                uav.post.out_of_range = True
+        self.lose(uav)
+        self.mishaps.append(Mishap(self.env.now, kind, uav.name))
+        self.log(uav.name, "uav_down", WORDS[kind])
+        noticed = self.env.timeout(self.scenario.controller.detection_delay_s)
+        noticed.callbacks.append(lambda _: self.write_off(uav))
+
+    def write_off(self, uav: Uav) -> None:
+        """Give up a UAV whose loss has been noticed, and send another."""
+        self._sign_off(uav)
+        self.dispatch()
 
     def battery_wh(self, uav: Uav, time_s: float) -> float:
         """Return the energy that is left in a UAV's battery at a time."""
@@ -78,11 +95,6 @@ class Sorties(ABC):
             post.holder = None if post.holder is uav else post.holder
             post.crew.remove(uav)
 
-    def _next_mishap(self, uav: Uav, waypoints: list[Waypoint]) -> Mishap | None:
-        battery_wh = self.settings.battery_wh
-        strike = ground_strike(waypoints, uav.spot, self._unmapped_ground) if self._unmapped_ground else None
-        return min(filter(None, (strike, empty_battery(waypoints, battery_wh) if battery_wh else None)), default=None)
-
     def _sortie(self, uav: Uav) -> Steps:
         """Follow the itinerary, which may change at any time, and then charge."""
         step: Callable[[Uav], None]
@@ -96,7 +108,8 @@ class Sorties(ABC):
                 Stage.ON_POST: (min(itinerary.leave_s, self._end_s + 1), self._turn_home),
                 Stage.INBOUND: (itinerary.waypoints[-1].time_s, self._land),
             }[uav.stage]
-            if (mishap := self._next_mishap(uav, itinerary.waypoints)) and mishap.time_s <= time_s:
+            mishap = first_mishap(itinerary.waypoints, uav.spot, self.settings.battery_wh, self._unmapped_ground)
+            if mishap and mishap.time_s <= time_s:
                 time_s, step = mishap.time_s, partial(self._crash, kind=mishap.kind)
             with suppress(simpy.Interrupt):
                 yield self.env.timeout(max(time_s - self.env.now, 0))
@@ -153,9 +166,8 @@ class Sorties(ABC):
             relieved.serving = False
         post.holder = uav
         uav.serving = True
-        self.log(
-            uav.name, "on_station", self._shown(post.position) + (f", relieving {relieved.name}" if relieved else "")
-        )
+        relieving = f", relieving {relieved.name}" if relieved else ""
+        self.log(uav.name, "on_station", self._shown(post.position) + relieving)
 
     def _turn_home(self, uav: Uav) -> None:
         if uav.post:

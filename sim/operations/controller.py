@@ -8,7 +8,7 @@ import math
 import sys
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from itertools import count, islice
 from typing import NamedTuple
 
@@ -218,7 +218,7 @@ class ReplanningController(ControlRoom):
         super().__init__(world, occasions)
         self._layouts = layouts
         self._box_m = world.scenario.hover_box_m()
-        self._candidate_m: Floats | None = None
+        self._candidates_in_m = lru_cache(maxsize=1)(partial(grown_candidates_m, world.scenario))
         self._triggers: set[str] = set()
         self._was_silent = False
         self._was_short_in: tuple[int, int] | None = None
@@ -273,9 +273,8 @@ class ReplanningController(ControlRoom):
             wait_s = self.settings.report_period_s if self.world.backhaul and self._was_silent else 0.0
             self._wake_after(max(wait_s, self.world.scenario.positioning.period_s), lambda: "user_appeared")
         self._was_silent = bool((self.present & ~known).any())
-        return (
-            replace(self.world.situation, user_m=user_m).with_users(self.present & known).with_stations(self.station_up)
-        )
+        believed = replace(self.world.situation, user_m=user_m)
+        return believed.with_users(self.present & known).with_stations(self.station_up)
 
     def _posts_m(self) -> Floats:
         return self.world.scenario.ground.lifted_m(self.world.plans[-1].uav_m.T)
@@ -317,7 +316,6 @@ class ReplanningController(ControlRoom):
         x_m, y_m = ((min(before + wanted), max(before + wanted)) for before, wanted in spans_m)
         if (x_m, y_m) != self._box_m:
             self._box_m = x_m, y_m
-            self._candidate_m = None
             self.world.log("controller", "area_grown", "x {:.0f} to {:.0f} m, y {:.0f} to {:.0f} m".format(*x_m, *y_m))
 
     def _described(self, situation: Situation, layout: Placement, time_s: float) -> Plan:
@@ -343,10 +341,9 @@ class ReplanningController(ControlRoom):
         layout = self._layouts.get(asked)
         fleet = self.world.fleet
         if layout is None or layout.is_fleet_limited or layout.uav_m.shape[1] > size or fleet.ran_short:
-            if self._candidate_m is None:
-                self._candidate_m = grown_candidates_m(self.world.scenario, self._box_m)
+            candidate_m = self._candidates_in_m(self._box_m)
             uavs_for = partial(self._uavs_for, situation) if fleet.ran_short else None
-            layout = self._layouts[asked] = placement_of(situation, self._candidate_m, size, kept_m, uavs_for=uavs_for)
+            layout = self._layouts[asked] = placement_of(situation, candidate_m, size, kept_m, uavs_for=uavs_for)
         if layout.is_fleet_limited and not fleet.ran_short:
             fleet.ran_short = True
             return self._layout(situation)
@@ -359,11 +356,8 @@ class ReplanningController(ControlRoom):
         yield self.env.timeout(self.settings.planning_delay_s)
         plan = self._described(situation, layout, self.env.now)
         fleet.adopt(plan, triggers[0] if triggers[0] in _OUTAGE_CAUSES else "deploying")
-        names = {
-            uav.id: (post.holder or post.crew[0]).name
-            for uav, post in zip(plan.uavs, fleet.posts, strict=True)
-            if post.crew
-        }
+        posts = zip(plan.uavs, fleet.posts, strict=True)
+        names = {uav.id: (post.holder or post.crew[0]).name for uav, post in posts if post.crew}
         self._announce(plan.with_uav_ids(names), "after " + ", ".join(triggers))
 
     def _announce(self, plan: Plan, why: str) -> None:
@@ -372,9 +366,8 @@ class ReplanningController(ControlRoom):
         world.adopt(plan)
         if plan.anchors != before:
             reason = "fewer than three stations work" if plan.anchors == "all" else "three stations work again"
-            world.log(
-                "controller", "anchors_" + plan.anchors.replace("-", "_"), f'{reason}: anchors = "{plan.anchors}"'
-            )
+            event = "anchors_" + plan.anchors.replace("-", "_")
+            world.log("controller", event, f'{reason}: anchors = "{plan.anchors}"')
         unserved = len({miss.user for miss in plan.unserved})
         detail = f"{why}: {len(plan.uavs)} UAVs" + (f", {unserved} users unserved" if unserved else "")
         world.log("controller", "plan" if len(world.plans) == 1 else "replan", detail)
@@ -387,40 +380,32 @@ class Timeline:
         self.world = world
         self.controller = controller
         self.env = world.env
-        stations = enumerate(world.scenario.stations)
-        self._station = {name: number for number, station in stations for name in (station.id, *station.sectors)}
+        self._mast_of = {sector: station.id for station in world.scenario.stations for sector in station.sectors}
         self._user = {name: number for number, name in enumerate(world.situation.user_ids)}
-        self._reporting_until_s = -1.0
+        self._period_s, self._reporting_until_s = controller.settings.report_period_s, -1.0
 
     def run(self) -> Steps:
         """Wait for each event and carry it out."""
         for number, event in sorted(enumerate(self.world.scenario.events, start=1), key=lambda pair: pair[1].at_s):
             yield self.env.timeout(max(event.at_s - self.env.now, 0))
             self.world.announce_change()
+            name = self._mast_of.get(event.id, event.id) if event.type.startswith("station") else event.id
             if event.type == "user_moves":
                 self._start_moving(event)
-            elif event.at_s == 0:
-                self._log_the_start(event)
+            elif event.at_s == 0:  # The world, the controller and the first plan already start from it.
+                self.world.log(name, event.type, "known to the first plan")
             elif event.type == "uav_down":
                 self._lose_uav(event, number)
             else:
-                self._switch(event)
+                self._switch(event, name)
 
-    def _log_the_start(self, event: Event) -> None:
-        """The world, the controller and the first plan already start from such an event."""
-        is_a_station = event.type.startswith("station")
-        name = self.world.situation.station_ids[self._station[event.id]] if is_a_station else event.id
-        self.world.log(name, event.type, "known to the first plan")
-
-    def _switch(self, event: Event) -> None:
+    def _switch(self, event: Event, name: str) -> None:
         world, controller = self.world, self.controller
         if event.type.startswith("station"):
-            number = self._station[event.id]
-            name = world.situation.station_ids[number]
+            number = world.situation.station_ids.index(name)
             truth, switch, picture = world.station_up, world.set_station_up, controller.station_up
         else:
-            number = self._user[event.id]
-            name = event.id
+            number = self._user[name]
             truth, switch, picture = world.present, world.set_present, controller.present
         state = event.type in ("station_up", "user_appears")
         if truth[number] == state:
@@ -466,15 +451,13 @@ class Timeline:
         already = self._reporting_until_s >= self.env.now
         path_end_s = float(self.world.mobility.paths[self._user[event.id]][0, -1])
         # One report after the last step tells the controller that the user has stopped.
-        self._reporting_until_s = max(
-            self._reporting_until_s, path_end_s + 2 * self.controller.settings.report_period_s
-        )
+        self._reporting_until_s = max(self._reporting_until_s, path_end_s + 2 * self._period_s)
         if not already:
             self.env.process(self._report())
 
     def _report(self) -> Steps:
         """While anyone moves, users send their latest fix or coarse position at intervals."""
-        period_s, everyone = self.controller.settings.report_period_s, np.arange(len(self._user))
+        period_s, everyone = self._period_s, np.arange(len(self._user))
         news_s = 3 * max(period_s, self.world.scenario.positioning.period_s)
         while self.env.now <= self._reporting_until_s:
             yield self.env.timeout(period_s)

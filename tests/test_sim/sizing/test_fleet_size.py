@@ -4,7 +4,7 @@ import simpy
 
 import ilacsim
 from ilacsim.sim.fleet.dispatch import FleetOperations
-from ilacsim.sim.fleet.posts import Pads, Relief, latest_starts_s
+from ilacsim.sim.fleet.posts import Pads, Relief
 from tests.support import ONE_UAV, VERDICTS, case, event, places, square
 
 pytestmark = pytest.mark.usefixtures("without_forecasts")
@@ -24,10 +24,10 @@ def flown(scenario, **fleet):
 
 def test_the_latest_starts_leave_each_launch_its_turn():
     reliefs = [Relief(deadline_s, 1000, 1e9) for deadline_s in (100, 105, 110, 500)]
-    assert latest_starts_s(reliefs, Pads(1, 30)) == [20, 50, 80, 470]
-    assert latest_starts_s(reliefs, Pads(2, 30)) == [50, 75, 80, 470]
+    assert Pads(1, 30).latest_starts_s(reliefs) == [20, 50, 80, 470]
+    assert Pads(2, 30).latest_starts_s(reliefs) == [50, 75, 80, 470]
     far_and_near = [Relief(100, 200, 1e9), Relief(310, 1000, 1e9)]  # The first is due again at 300.
-    assert latest_starts_s(far_and_near, Pads(1, 120)) == [-50, 190]
+    assert Pads(1, 120).latest_starts_s(far_and_near) == [-50, 190]
 
 
 @pytest.mark.slow
