@@ -16,11 +16,10 @@ from threadpoolctl import threadpool_limits
 
 from ilacsim.planner.evaluation.accuracy import users_with_collisions
 from ilacsim.planner.evaluation.assignment import Cells
-from ilacsim.planner.evaluation.regions import OutOfReach, Reasons
 from ilacsim.planner.evaluation.scan import Constraints, drift_margins_m
 from ilacsim.planner.evaluation.service import NO_LOSS, Service, assess, breaches
 from ilacsim.planner.evaluation.situation import OPT_D, RATE, REQUIREMENTS, Situation
-from ilacsim.planner.evaluation.unserved import UnservedCause
+from ilacsim.planner.evaluation.unserved import OutOfReach, Reasons, UnservedCause
 from ilacsim.planner.plan import (
     PROMISES,
     AreaPlan,
@@ -220,12 +219,6 @@ def describe(
     uavs = [PlannedUav(id=name, **place, power_w=power_w, binding=binding) for name, place, power_w, binding in posts]
     cell_ids = [*situation.station_ids, *names]
     uplinks = BackhaulPaths(situation, service, uav_m, cell_ids) if situation.backhaul else None
-    if uplinks:
-        relays = uplinks.relays()
-        uavs = [
-            uav.model_copy(update={"uplink": uplink, "role": "relay" if index in relays else "service"})
-            for index, (uav, uplink) in enumerate(zip(uavs, uplinks.of_uavs(), strict=True))
-        ]
     served_by_uavs, smaller_fleets = of_smaller_fleets(situation, uav_m, service, placement.smaller_m)
     wider_m, with_more_uavs = placement.wider_m, None
     if wider_m is not None and (share := assess(situation, wider_m).share or 0) > (service.share or 0):
@@ -237,7 +230,7 @@ def describe(
         method="given" if given else "custom" if situation.hooks.method else scenario.planner.method,
         regions=scenario.planner.regions,
         anchors=situation.anchor_mode,
-        uavs=tuple(uavs),
+        uavs=tuple(uplinks.with_paths(uavs) if uplinks else uavs),
         lower_bound=min(placement.lower_bound, len(uavs)),
         uavs_needed=placement.uavs_needed,
         gap=placement.uavs_needed - placement.lower_bound,
@@ -264,18 +257,12 @@ def describe(
 
 def _stored_positions(scenario: Scenario, position_m: Floats) -> list[dict[str, Any]]:
     """Return positions as a plan stores them: with the height above the ground, and any elevation and degrees."""
-    places = [
-        dict(zip(("x_m", "y_m", "z_m"), place, strict=True))
-        for place in scenario.ground.lowered_m(position_m).T.tolist()
-    ]
+    columns = dict(zip(("x_m", "y_m", "z_m"), scenario.ground.lowered_m(position_m), strict=True))
     if scenario.has_terrain:
-        for place, elevation_m in zip(places, position_m[2].round(6).tolist(), strict=True):
-            place["elevation_m"] = elevation_m
+        columns["elevation_m"] = position_m[2].round(6)
     if scenario.origin:
-        degrees = LocalFrame(scenario.origin).to_degrees(*position_m[:2]).T.tolist()
-        for place, (lat_deg, lon_deg) in zip(places, degrees, strict=True):
-            place |= {"lat_deg": lat_deg, "lon_deg": lon_deg}
-    return places
+        columns["lat_deg"], columns["lon_deg"] = LocalFrame(scenario.origin).to_degrees(*position_m[:2])
+    return [dict(zip(columns, row, strict=True)) for row in np.transpose([*columns.values()]).tolist()]
 
 
 def _notes(situation: Situation, placement: Placement, hooks: dict[str, str]) -> Iterator[str]:
@@ -325,7 +312,7 @@ def _rate_caveats(situation: Situation, service: Service, uav_m: Floats) -> dict
 
 
 def _user_plans(situation: Situation, service: Service, uav_m: Floats, anchor_ids: list[str]) -> Iterator[UserPlan]:
-    anchors = service.accuracy.anchors
+    anchors, is_heard = service.accuracy.anchors.index, np.isfinite(service.accuracy.anchors.variance_m2)
     caveats = _caveats(service)
     rate_caveats = _rate_caveats(situation, service, uav_m)
     places = _stored_positions(situation.scenario, situation.user_m)
@@ -336,9 +323,7 @@ def _user_plans(situation: Situation, service: Service, uav_m: Floats, anchor_id
             id=situation.user_ids[user],
             **places[user],
             server=anchor_ids[service.server[user]] if service.server[user] >= 0 else None,
-            anchors=tuple(
-                anchor_ids[index] for index in anchors.index[np.isfinite(anchors.variance_m2[:, user]), user]
-            ),
+            anchors=tuple(anchor_ids[index] for index in anchors[is_heard[:, user], user]),
             rate_bps=rate_bps,
             opt_d=opt_d,
             horizontal_rmse_m=number_or_none(horizontal_m),
@@ -346,7 +331,7 @@ def _user_plans(situation: Situation, service: Service, uav_m: Floats, anchor_id
             **{name: number_or_none(service.accuracy.promised[row, user]) for row, name in enumerate(promises)},
             caveat=caveats[user].reason if user in caveats else None,
             rate_caveat=rate_caveats.get(user),
-            chance=round(service.chance[user], 4) if service.chance is not None and situation.is_pooled[user] else None,
+            chance=round(service.chance[user], 4) if situation.is_pooled[user] else None,
             **predicted_shares(situation, service, user),
         )
 
@@ -406,7 +391,7 @@ def _why_unsafe(situation: Situation, service: Service, placement: Placement, no
 def _unserved(
     situation: Situation, service: Service, placement: Placement, given: bool, node_ids: list[str]
 ) -> Iterator[Unserved]:
-    attained, is_short, is_late = service.attained, *(service.load_miss > 1)
+    attained, is_short, is_late = np.vstack([service.rate_bps, service.accuracy.promised]), *(service.load_miss > 1)
     asks_for_a_rate = {user.id for user in situation.scenario.users if user.has_sessions}
     reasons = _why_unmet(situation, service, placement, given) | _why_unsafe(situation, service, placement, node_ids)
     for (user, requirement), why in reasons.items():
@@ -428,30 +413,24 @@ def _unserved(
 
 def _bindings(situation: Situation, service: Service, uav_m: Floats) -> Iterator[Binding | None]:
     """Yield, for each UAV, the requirement with the least margin of those that rest on it."""
-    first_uav = len(situation.station_ids)
     accuracy = service.accuracy
     tightest = OPT_D + accuracy.shortfall.argmax(axis=0)
     accurate = situation.needs_accuracy & ~service.unmet[OPT_D:].any(axis=0) & ~situation.is_pooled
     rated = np.isfinite(situation.needs[RATE]) & ~service.unmet[RATE] & ~situation.is_pooled
     if not situation.scenario.radio.shared:
-        rated &= situation.needs[RATE] > situation.station_rates_bps().max(axis=0, initial=0)
-    rates = Constraints.of_rate(situation)
+        rated &= situation.needs[RATE] > situation.rates_bps().max(axis=0, initial=0)
     alone = Constraints.of_accuracy(situation, situation.stations_beside_one_uav().bound())
-    for index in range(uav_m.shape[1]):
-        served = np.flatnonzero(rated & (service.server == first_uav + index))
-        located = np.flatnonzero(accurate & (accuracy.anchors.index == first_uav + index).any(axis=0))
-        users = served
-        requirements = np.full(len(served), RATE)
-        constraints = rates.take(served)
+    constraints, users = Constraints.of_rate(situation).joined(alone), len(rated)
+    for uav, post_m in enumerate(uav_m.T, start=len(situation.station_ids)):
+        located = np.flatnonzero(accurate & (accuracy.anchors.index == uav).any(axis=0))
+        rows = np.flatnonzero(rated & (service.server == uav))
         if situation.anchor_mode == "one-uav":
-            users = np.append(users, located)
-            requirements = np.append(requirements, tightest[located])
-            constraints = constraints.joined(alone.take(located))
-        if users.size:
-            margin_m = drift_margins_m(constraints, uav_m[:, index])
-            user, requirement = users[margin_m.argmin()], requirements[margin_m.argmin()]
-            least_m = round(max(float(margin_m.min()), 0.0), 2)
-            yield Binding(user=situation.user_ids[user], requirement=REQUIREMENTS[requirement], margin_m=least_m)
+            rows = np.append(rows, users + located)
+        if rows.size:
+            margin_m = drift_margins_m(constraints.take(rows), post_m)
+            is_accuracy, user = divmod(rows[margin_m.argmin()], users)
+            need, least_m = tightest[user] if is_accuracy else RATE, round(max(float(margin_m.min()), 0.0), 2)
+            yield Binding(user=situation.user_ids[user], requirement=REQUIREMENTS[need], margin_m=least_m)
         elif located.size:
             user = located[accuracy.shortfall.max(axis=0)[located].argmax()]
             yield Binding(user=situation.user_ids[user], requirement=REQUIREMENTS[tightest[user]])
@@ -517,7 +496,6 @@ def with_plan(scenario: Scenario, plan: Plan, source: str = "plan") -> Scenario:
         check_consistency(scenario)
         scenario = with_zones_in_force(scenario)
     except InputError as error:
-        raise InputError(
-            f"{source}: uavs", f"does not fit {scenario.source}: {error.cause}", error.suggestion
-        ) from None
+        cause = f"does not fit {scenario.source}: {error.cause}"
+        raise InputError(f"{source}: uavs", cause, error.suggestion) from None
     return scenario

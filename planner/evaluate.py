@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from ilacsim.planner.evaluation.accuracy import Accuracy, judge_anchors
 from ilacsim.planner.evaluation.service import assess, is_safe
-from ilacsim.planner.evaluation.situation import ACCURACY, RATE, REQUIREMENTS, Anchors, Situation
+from ilacsim.planner.evaluation.situation import ACCURACY, RATE, Anchors, Situation
 from ilacsim.planner.plan import Plan
 from ilacsim.planner.random_users import with_users_drawn
 from ilacsim.planner.theory.four_anchors import best_fourth_anchors
@@ -138,7 +138,7 @@ class Evaluation:
     def _links(self) -> tuple[MeanLinks, MeanLinks]:
         situation = self._situation
         air = situation.links.model.air(situation.user_m[:, None, None], self._uav_m[..., None], situation.indoor)
-        return situation.ground_links(), air
+        return situation.ground_links, air
 
     def _by_anchor(self, ground: Floats, air: Floats) -> Floats:
         ground = np.broadcast_to(ground, (len(air), len(self.stations), len(self.users)))
@@ -207,9 +207,7 @@ def evaluate(
     position_m = checked_array(uav_m, "uav_m", ("uavs", 3), ("layouts", "uavs", 3))
     if user_m is not None:
         point_m = _lifted_m(situation, checked_array(user_m, "user_m", ("users", 3)))
-        if (count := point_m.shape[1]) == len(situation.user_ids):
-            situation = replace(situation, user_m=point_m)
-        else:
-            situation = situation.at_points(point_m, np.full((len(REQUIREMENTS), count), np.nan), np.ones(count))
+        moves_the_users = point_m.shape[1] == len(situation.user_ids)
+        situation = replace(situation, user_m=point_m) if moves_the_users else situation.at_points(point_m, np.nan)
     uavs = position_m.shape[-2]
     return Evaluation(situation, position_m, np.array(([uav.power_w for uav in given] + [None] * uavs)[:uavs], float))

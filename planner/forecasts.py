@@ -24,7 +24,7 @@ from ilacsim.planner.evaluation.service import (
     choose_servers,
     uplinks_after_each_loss,
 )
-from ilacsim.planner.evaluation.situation import ACCURACY, HORIZONTAL, OPT_D, REQUIREMENTS, Situation, WorldPair
+from ilacsim.planner.evaluation.situation import ACCURACY, HORIZONTAL, NO_UAVS, ONLY, REQUIREMENTS, Situation, WorldPair
 from ilacsim.planner.plan import AS_PLANNED, ExpectedShare, Plan, Risk, WithAllAnchors
 from ilacsim.planner.random_users import with_users_drawn
 from ilacsim.planner.search.candidates import candidate_positions_m
@@ -65,23 +65,20 @@ class Coverage:
 
 def _centres_m(west_m: float, north_m: float, cell_m: float, rows: int, columns: int) -> Floats:
     """Return the east and north of each grid cell's centre, shape (2, rows, columns)."""
-    return np.array(
-        np.meshgrid(west_m + cell_m * (np.arange(columns) + 0.5), north_m - cell_m * (np.arange(rows) + 0.5))
-    )
+    row, column = np.indices((rows, columns)) + 0.5
+    return np.array([west_m + cell_m * column, north_m - cell_m * row])
 
 
 def _at_points(situation: Situation, point_m: Floats) -> Situation:
     """Put users behind the median walls at these points. Each asks for an accuracy, to get the best UAV for it."""
-    count = point_m.shape[1]
-    needs = np.full((len(REQUIREMENTS), count), np.nan)
-    needs[HORIZONTAL] = _ANY_ACCURACY_M
-    return situation.at_points(point_m, needs, np.ones(count), int(np.median(situation.indoor)))
+    needs = np.where(ONLY[HORIZONTAL], _ANY_ACCURACY_M, np.nan)
+    return situation.at_points(point_m, needs, indoor=int(np.median(situation.indoor)))
 
 
 def _values(situation: Situation, user_m: Floats, uav_m: Floats) -> Floats:
     """Return the rate and the error at these positions, shape (2, users)."""
     service = assess(_at_points(situation, user_m), uav_m)
-    error_m = service.accuracy.expected[HORIZONTAL - OPT_D]
+    _, error_m, _ = service.accuracy.expected
     return np.array([service.rate_bps, np.where(service.accuracy.trustworthy & np.isfinite(error_m), error_m, np.nan)])
 
 
@@ -110,7 +107,7 @@ def coverage_of(
     height_m, known = float(np.median(user_m[2])), scenario.ground.is_known(x_m, y_m)
     place_m = scenario.ground.lifted_m(np.array([x_m[known], y_m[known], np.full(known.sum(), height_m)]))
     maps = np.full((2, 2, rows, columns), np.nan)
-    for state, uav_m in ((WITHOUT, np.zeros((3, 0))), (WITH, scenario.ground.lifted_m(plan.uav_m.T))):
+    for state, uav_m in ((WITHOUT, NO_UAVS), (WITH, scenario.ground.lifted_m(plan.uav_m.T))):
         pieces = place_m.shape[1] * (len(scenario.stations) + uav_m.shape[1]) // _LINKS_PER_PIECE + 1
         found = [_values(situation, piece_m, uav_m) for piece_m in np.array_split(place_m, pieces, axis=1)]
         maps[:, state, known] = np.concatenate(found, axis=1)
@@ -123,13 +120,13 @@ def rates_on_flat_ground_bps(scenario: Scenario, plan: Plan, hooks: Hooks, grid:
     _, rows, columns = grid.error_m.shape
     x_m, y_m = _centres_m(grid.west_m, grid.north_m, grid.cell_m, rows, columns).reshape(2, -1)
     places = _at_points(situation, np.array([x_m, y_m, np.full(x_m.size, grid.height_m)]))
-    rates_bps = [choose_servers(places, uav_m).rate_bps for uav_m in (np.zeros((3, 0)), plan.uav_m.T)]
+    rates_bps = [choose_servers(places, uav_m).rate_bps for uav_m in (NO_UAVS, plan.uav_m.T)]
     return np.reshape(rates_bps, (2, rows, columns))
 
 
 _EFFORT_OF_AN_ASIDE = 0.05
 _USERS_JUDGED = 48
-"""In a crowd, the accuracy of so many users stands for that of all."""
+"""In a crowd, the accuracy of so many users stands for that of all who ask for one."""
 
 
 def loss_of(node: str) -> str:
@@ -163,33 +160,27 @@ class _Forecast:
         self._uav_m, self._node_ids = uav_m, [*situation.station_ids, *(uav.id for uav in plan.uavs)]
         self._uplinks = chances.Uplinks(situation, uav_m)
         self._servers = choose_servers(situation, uav_m, planned_cells(plan, situation, self._node_ids))
-        users = len(situation.user_ids)
-        self._judged = np.unique(np.linspace(0, users - 1, _USERS_JUDGED).astype(int))
+        asking = np.flatnonzero(situation.needs_accuracy) if situation.needs_accuracy.any() else np.zeros(1, int)
+        self._judged = np.unique(asking[np.linspace(0, len(asking) - 1, _USERS_JUDGED).astype(int)])
         sample = situation.with_users(self._judged)
         self._accuracy = judge_in_layout(sample, choose_anchors(sample, uav_m), uav_m)
 
     def _served(self, has_path: Bools, miss: Floats, is_located: Floats) -> float:
         has_rate = self._uplinks.chance(has_path, self._servers.server, miss)
-        return float(has_rate.sum() * np.average(is_located, weights=has_rate[self._judged] + 1e-12))
+        located_share = np.average(is_located, weights=has_rate[self._judged] + 1e-12)
+        return float(has_rate @ np.where(self._situation.needs_accuracy, located_share, 1))
 
     def served(self) -> float:
         """Return the expected number of served users."""
-        has_path = self._situation.has_path(self._uav_m)
-        return self._served(has_path, self._servers.load_miss, chances.accuracy_chance(self._accuracy))
-
-    def _located_without_each_node(self) -> Floats:
-        """Return each judged user's chance of their accuracy without each node, shape (nodes, users)."""
-        accuracy = self._accuracy
-        chance = np.tile(chances.accuracy_chance(accuracy), (len(self._node_ids), 1))
-        for lost, left in accuracies_after_a_loss(accuracy.situation, accuracy.anchors, self._uav_m.shape[1]):
-            is_lost = np.arange(len(chance))[:, None] == lost
-            chance = np.where(is_lost, chances.accuracy_chance(left), chance)
-        return chance
+        return self._served(self._servers.has_path, self._servers.load_miss, chances.accuracy_chance(self._accuracy))
 
     def served_without(self) -> Iterator[tuple[str, float]]:
         """Yield each node's id, with the users that are expected to be served without it."""
-        located = self._located_without_each_node()
-        misses = self._servers.load_misses_after_each_loss(self._situation, self._uav_m)
+        accuracy, nodes = self._accuracy, np.arange(len(self._node_ids))[:, None]
+        located = np.tile(chances.accuracy_chance(accuracy), nodes.shape)
+        for lost, left in accuracies_after_a_loss(accuracy.situation, accuracy.anchors, self._uav_m.shape[1]):
+            located = np.where(nodes == lost, chances.accuracy_chance(left), located)
+        misses = {node: miss for node, _, miss in self._servers.loads_after_each_loss(self._situation, self._uav_m)}
         for node, uplink in enumerate(uplinks_after_each_loss(self._situation, self._uav_m)):
             miss = misses.get(node, self._servers.load_miss)
             yield self._node_ids[node], self._served(uplink != NO_PATH, miss, located[node])

@@ -12,17 +12,33 @@ import numpy as np
 
 from ilacsim.planner.evaluation import chances
 from ilacsim.planner.evaluation.assignment import TOLERANCE_USED, demand_of
-from ilacsim.planner.evaluation.regions import OutOfReach
 from ilacsim.planner.evaluation.service import Service, assess, choose_servers, is_safe
 from ilacsim.planner.evaluation.situation import ACCURACY, RATE, Situation
-from ilacsim.planner.evaluation.unserved import UnservedCause
-from ilacsim.planner.plan import BackhaulPlan, CellPlan, GivenFleet, Link, Overload, Plan, SinglePoint, SmallerFleet
+from ilacsim.planner.evaluation.unserved import OutOfReach, UnservedCause
+from ilacsim.planner.plan import (
+    BackhaulPlan,
+    CellPlan,
+    GivenFleet,
+    Link,
+    Overload,
+    Plan,
+    PlannedUav,
+    SinglePoint,
+    SmallerFleet,
+)
 from ilacsim.planner.theory.queueing import forecast
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.model.flight.routes import router_for
 from ilacsim.scenarios.model.radio.cell import CONNECTIONS
 from ilacsim.scenarios.model.radio.rates import rate_law
-from ilacsim.scenarios.model.radio.sharing import BASE, NO_PATH, OUTSIDE, offered_bps, positioning_share, uplink_id
+from ilacsim.scenarios.model.radio.sharing import (
+    BASE,
+    OUTSIDE,
+    backhaul_routes,
+    offered_bps,
+    positioning_share,
+    uplink_id,
+)
 
 _USUAL_LOAD = 0.75
 """A cell that keeps its promises is usually about this full."""
@@ -32,10 +48,8 @@ def cell_plans(situation: Situation, service: Service, cell_ids: Sequence[str]) 
     """Yield the plan of each cell, if cells are shared. Channels count from 1."""
     if service.load:
         people = np.bincount(service.server + 1, situation.traffic["people"], len(cell_ids) + 1)[1:]
-        for cell, (name, (up, down, used)) in enumerate(
-            zip(cell_ids, service.load.forecast.load.T.round(4), strict=True)
-        ):
-            channel, count = service.load.channel[cell] + 1, int(people[cell])
+        rows = zip(cell_ids, service.load.channel + 1, people, *service.load.forecast.load.round(4), strict=True)
+        for name, channel, count, up, down, used in rows:
             yield CellPlan(id=name, channel=channel, people=count, load=up, downlink_load=down, connections=used)
 
 
@@ -56,12 +70,12 @@ def load_reasons(situation: Situation, service: Service, uav_m: Floats, is_last:
 
     `is_last` says that more UAVs were of no help, as is the case once all channels are taken.
     """
-    senders = situation.senders
+    senders, sending = situation.senders
     missed = ((service.load_miss > 1).any(axis=0) & (service.rate_bps >= situation.needs[RATE]))[senders]
     if service.load is None or not missed.any():
         return {}
     radio, load = situation.scenario.radio, service.load
-    demand = demand_of(situation.with_users(senders), uav_m)
+    demand = demand_of(sending, uav_m)
     if demand.data_share < 0.5:
         why = OutOfReach(UnservedCause.NO_TIME, {"positioning_share": 1 - demand.data_share})
         return dict.fromkeys(senders[missed].tolist(), why)
@@ -94,9 +108,8 @@ def overload_of(situation: Situation, service: Service, uav_m: Floats) -> Overlo
     if scenario.profile != "field" or scenario.radio.shared or not served.size:
         return None
     users = situation.with_users(served)
-    rate_bps = users.rate_at_bps(
-        demand_of(users, uav_m).links.heard_gain[service.server[served], np.arange(len(served))]
-    )
+    gain = demand_of(users, uav_m).links.heard_gain[service.server[served], np.arange(len(served))]
+    rate_bps = users.rate_at_bps(gain)
     needed = np.divide(offered_bps(users.traffic), rate_bps, out=np.zeros(len(served)), where=rate_bps > 0)
     load, overhead = np.bincount(service.server[served], needed), positioning_share(scenario)
     overloaded = int(((load > 0) & (load + overhead > 1)).sum())
@@ -116,51 +129,38 @@ class BackhaulPaths:
         self._graph = situation.backhaul.graph(situation.station_m, uav_m)
         self._uplink = situation.backhaul.uplinks(situation.station_m, uav_m)
         self._served = (service.server >= 0) & ~service.unmet[RATE]
-        self._in_use = np.zeros(len(cell_ids), bool)
-        for cell in {*range(self._stations, len(cell_ids)), *service.server[self._served].tolist()}:
-            self._in_use[self._path(cell)] = True
+        self._crosses = backhaul_routes(self._uplink)
+        sending = situation.is_uav(uav_m) | np.isin(np.arange(len(cell_ids)), service.server[self._served])
+        self._in_use = self._crosses @ sending
 
-    def _path(self, cell: int) -> list[int]:
-        """List the cells from this one to the gateway, or none if it has no path."""
-        path = []
-        while cell >= 0 and self._uplink[cell] != NO_PATH:
-            path.append(cell)
-            cell = int(self._uplink[cell])
-        return path
+    def with_paths(self, uavs: Sequence[PlannedUav]) -> Iterator[PlannedUav]:
+        """Yield each UAV with its next node and its role."""
+        relays = self._relays()
+        for cell, uav in enumerate(uavs, start=self._stations):
+            uplink, role = uplink_id(self._uplink[cell], self._ids), "relay" if cell in relays else "service"
+            yield uav.model_copy(update={"uplink": uplink, "role": role})
 
-    def of_uavs(self) -> list[str | None]:
-        """Return the id of each UAV's next node."""
-        return [uplink_id(node, self._ids) for node in self._uplink[self._stations :].tolist()]
-
-    def relays(self) -> set[int]:
+    def _relays(self) -> list[int]:
         """Find the UAVs that carry others, and that could all go if backhaul were free."""
         free, service = self._situation.with_free_backhaul(), self._service
-        relays: set[int] = set()
+        relays: list[int] = []
         for cell in np.unique(self._uplink[self._in_use & (self._uplink >= self._stations)])[::-1].tolist():
-            gone = [cell, *(self._stations + uav for uav in relays)]
+            gone = [cell, *relays]
             users = np.isin(service.server, gone) | np.isin(service.accuracy.anchors.index, gone).any(axis=0)
             users |= free.scenario.radio.shared
             rest_m = np.delete(self._uav_m, np.array(gone) - self._stations, axis=1)
             if not users.any() or not (assess(free.with_users(users), rest_m).unmet & ~service.unmet[:, users]).any():
-                relays.add(cell - self._stations)
+                relays.append(cell)
         return relays
 
     def _links(self) -> Iterator[Link]:
-        server, cells = self._service.server[self._served], len(self._ids)
-        own_users = np.bincount(server, minlength=cells)
-        situation = self._situation
+        situation, crosses = self._situation, self._crosses[:, self._service.server[self._served]]
         sent_bps = offered_bps(situation.traffic) if situation.scenario.radio.shared else situation.needs[RATE]
-        own_bps = np.bincount(server, np.nan_to_num(sent_bps[self._served]), cells)
-        users, load_bps = np.zeros(cells, int), np.zeros(cells)
-        for cell in np.flatnonzero(own_users).tolist():
-            users[self._path(cell)] += own_users[cell]
-            load_bps[self._path(cell)] += own_bps[cell]
         for cell in np.flatnonzero(self._in_use).tolist():
-            if uplink := uplink_id(self._uplink[cell], self._ids):
-                length_m = round(self._graph.edges[cell, self._uplink[cell]]["length_m"], 2)
-                yield Link(
-                    node=self._ids[cell], uplink=uplink, length_m=length_m, users=users[cell], load_bps=load_bps[cell]
-                )
+            uplink = uplink_id(self._uplink[cell], self._ids) or ""
+            length_m = round(self._graph.edges[cell, self._uplink[cell]]["length_m"], 2)
+            users, load_bps = crosses[cell].sum(), np.nansum(sent_bps[self._served][crosses[cell]])
+            yield Link(node=self._ids[cell], uplink=uplink, length_m=length_m, users=users, load_bps=load_bps)
 
     def _behind(self) -> dict[int, list[int]]:
         """Return, for each node, the cells whose every path leads through it."""
@@ -168,7 +168,7 @@ class BackhaulPaths:
 
         dominator = nx.immediate_dominators(self._graph.to_directed(), OUTSIDE)
         behind: dict[int, list[int]] = {}
-        for cell in np.flatnonzero(self._uplink != NO_PATH).tolist():
+        for cell in np.flatnonzero(self._service.has_path).tolist():
             node = cell
             while (node := dominator[node]) != OUTSIDE:
                 behind.setdefault(node, []).append(cell)
@@ -262,10 +262,10 @@ def _lacks(situation: Situation, uav_m: Floats, service: Service) -> dict[str, B
     has_path = _would_get_their_rate_alone(situation, uav_m)
     has_link = _would_get_their_rate_alone(situation.with_free_backhaul(), uav_m) if situation.backhaul else has_path
     lacks = np.full(len(no_rate), "capacity", object)
-    if service.chance is not None:  # A pooled user lacks whatever costs most of their chance.
+    if service.share is not None:  # A pooled user lacks whatever costs most of their chance.
         pooled, located = situation.is_pooled, chances.accuracy_chance(service.accuracy)
-        failures = chances.Uplinks(situation, uav_m).failures
-        link = chances.link_chance(situation, chances.all_fail(failures, situation.has_path(uav_m)))
+        none_serves = chances.all_fail(chances.Uplinks(situation, uav_m).failures, service.has_path)
+        link = chances.link_chance(situation, none_serves)
         worst = np.argmin([link, service.chance / (link * located + 1e-30), located], axis=0)
         lacks[pooled] = np.where(worst == 1, "connections", "signal")[pooled]
         no_rate, no_position = np.where(pooled, [worst < 2, worst == 2], [no_rate, no_position])
@@ -279,26 +279,24 @@ def _lacks(situation: Situation, uav_m: Floats, service: Service) -> dict[str, B
     }
 
 
-def _expected(situation: Situation, service: Service, served: Bools) -> Floats:
+def _expected(situation: Situation, uav_m: Floats, service: Service) -> Floats:
     """Count each pooled user with their chance, and any other with their promise."""
-    return np.where(situation.is_pooled, 0.0 if service.chance is None else service.chance, served)
+    return np.where(situation.is_pooled, service.chance, is_safe(situation, uav_m, service))
 
 
-def _counts(situation: Situation, service: Service, served: Bools) -> dict[str, Any]:
+def _counts(situation: Situation, service: Service, expected: Floats) -> dict[str, Any]:
     people = {user.id: user.people for user in situation.scenario.users if not user.service_area}
     unlocated = (situation.traffic["session_bps"] > 0) & ~service.unmet[RATE] & service.unmet[ACCURACY].any(axis=0)
     counts = np.array([(user in people, people.get(user, 0)) for user in situation.user_ids], float).reshape(-1, 2)
-    found: dict[str, Any] = {}
-    for name, chosen in (("served", _expected(situation, service, served)), ("unlocated", unlocated)):
-        found |= zip((f"users_{name}", f"people_{name}"), map(round, chosen @ counts), strict=True)
-    return found
+    names = "users_served", "people_served", "users_unlocated", "people_unlocated"
+    return dict(zip(names, map(round, [*expected @ counts, *unlocated @ counts]), strict=True))
 
 
 def of_given_fleets(situation: Situation, uav_m: Floats, larger_m: Sequence[Floats]) -> Iterator[GivenFleet]:
     """Yield what a plan that is cut down to its fleet gives, and then the layouts of larger fleets."""
     for more, posts_m in enumerate([uav_m, *larger_m] if larger_m else []):
         service = assess(situation, posts_m)
-        counts = _counts(situation, service, is_safe(situation, posts_m, service))
+        counts = _counts(situation, service, _expected(situation, posts_m, service))
         yield GivenFleet(more_uavs=more, uavs=posts_m.shape[1], **counts)
 
 
@@ -308,15 +306,14 @@ def of_smaller_fleets(
     """Return a plan's fields `served_by_uavs` and `smaller_fleets`. `service` is that of its own layout."""
     if smaller_m is None:
         return (), ()
-    by_the_plan = is_safe(situation, uav_m, service)
-    counts, fleets = {uav_m.shape[1]: round(_expected(situation, service, by_the_plan).sum())}, []
+    by_the_plan = _expected(situation, uav_m, service)
+    counts, fleets = {uav_m.shape[1]: round(by_the_plan.sum())}, []
     for size, fewer_m in sorted(smaller_m.items()):
         fewer = assess(situation, fewer_m)
-        served = is_safe(situation, fewer_m, fewer)
-        counts[size] = round(_expected(situation, fewer, served).sum())
+        served = _expected(situation, fewer_m, fewer)
+        counts[size] = round(served.sum())
         if size in (0, max(smaller_m)):
-            lacks = _lacks(situation, fewer_m, fewer)
-            lost = np.maximum(_expected(situation, service, by_the_plan) - _expected(situation, fewer, served), 0)
+            lacks, lost = _lacks(situation, fewer_m, fewer), np.maximum(by_the_plan - served, 0)
             lacking = {name: count for name, users in lacks.items() if (count := round(float(lost @ users)))}
             fleets.append(SmallerFleet(uavs=size, **_counts(situation, fewer, served), lacking=lacking))
     return tuple(map(counts.get, range(max(counts) + 1))), tuple(fleets)

@@ -7,7 +7,7 @@ from itertools import count, islice
 
 import numpy as np
 
-from ilacsim.planner.evaluation.situation import REQUIREMENTS, Situation
+from ilacsim.planner.evaluation.situation import Situation
 from ilacsim.planner.search.candidates import candidate_positions_m
 from ilacsim.planner.theory.paper_geometry import DegenerateGeometryError, StationGeometry
 from ilacsim.scenarios import limits
@@ -35,7 +35,7 @@ def with_users_drawn(scenario: Scenario) -> Scenario:
 
     def threshold(user: User, share: float) -> float | None:
         (situation, candidate_m), user_m = setting(), scenario.ground.lifted_m(positions_m([user]))
-        stations = situation.at_points(user_m, np.ones((len(REQUIREMENTS), 1)), np.ones(1)).strongest_stations(3)
+        stations = situation.at_points(user_m, np.nan).strongest_stations(3)
         try:
             geometry = StationGeometry(user_m[:, 0], user_m + stations.offset_m[..., 0], stations.variance_m2[:, 0])
             opt_d = float(np.interp(share, (0, 1), geometry.corollary_range()))

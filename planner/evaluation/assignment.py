@@ -37,10 +37,6 @@ class Cells(NamedTuple):
     server: Ints
     channel: Ints | None
 
-    def of_users(self, chosen: Ints) -> "Cells":
-        """Return the cells of some of the users."""
-        return self._replace(server=self.server[chosen])
-
 
 class Assignment(NamedTuple):
     """An assignment gives each user a cell. Cells are numbered stations first, and −1 is none."""
@@ -124,7 +120,7 @@ def demand_of(situation: Situation, uav_m: Floats, links: CellLinks | None = Non
     """
     scenario, share = situation.scenario, situation.share_of_places
     if links is None:
-        ground, air = situation.ground_links(), situation.air_links(uav_m)
+        ground, air = situation.ground_links, situation.air_links(uav_m)
         links = CellLinks.of(scenario.radio, ground.gain_exceeded(share), ground.gain, air, air.shadowing_margin(share))
         if situation.is_pooled.any():
             links = _sound_where_pooled(situation, uav_m, links, air.terrain.blocked)
@@ -192,10 +188,8 @@ def assign(situation: Situation, uav_m: Floats, planned_gains: Floats) -> Assign
     """
     demand = demand_of(situation, uav_m)
     cost = _cost(situation, demand, planned_gains)
-    rates_bps = situation.rate_at_bps(planned_gains)
-    gives_the_rate = rates_bps >= np.maximum(
-        situation.traffic["session_bps"], np.nan_to_num(situation.needs[RATE], nan=1)
-    )
+    wanted_bps = np.maximum(situation.traffic["session_bps"], np.nan_to_num(situation.needs[RATE], nan=1))
+    gives_the_rate = situation.rate_at_bps(planned_gains) >= wanted_bps
     weakness = -np.log(np.maximum(planned_gains, 1e-300))
     penalty = np.where(planned_gains > 0, weakness * np.where(gives_the_rate, 1e-7, _ONLY_AT_NEED), np.inf)
     dislike = np.zeros_like(penalty)

@@ -186,7 +186,7 @@ class BackhaulGraph:
 
     def through_stations(self, users: Situation) -> Words:
         """Mark, for each user, the candidates that would give a path to a station which has their rate."""
-        has_rate = users.with_free_backhaul().station_rates_bps() >= users.needs[RATE]
+        has_rate = users.with_free_backhaul().rates_bps() >= users.needs[RATE]
         bits = np.zeros((len(users.user_ids), (self.root + 63) // 64), np.uint64)
         for hub, stations in enumerate(self._stations):
             bits[has_rate[stations].any(axis=0)] |= pack(self._link_m[None, hub, : self.root] < _FAR_M)

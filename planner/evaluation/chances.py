@@ -11,7 +11,7 @@ from scipy.special import ndtr
 
 from ilacsim.planner.evaluation.accuracy import Accuracy
 from ilacsim.planner.evaluation.assignment import TOLERANCE_USED
-from ilacsim.planner.evaluation.situation import RATE, Situation
+from ilacsim.planner.evaluation.situation import NO_UAVS, RATE, Situation
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.model.radio.cell import connected_share, connection_limits
 from ilacsim.scenarios.model.radio.link_model import MeanLinks
@@ -70,7 +70,7 @@ def air_failures(situation: Situation, uav_m: Floats) -> Floats:
 
 def ground_failures(situation: Situation) -> Floats:
     """Return the same as `air_failures` for the stations."""
-    links, needed = situation.ground_links(), situation.needed_gains(np.zeros((3, 0)))
+    links, needed = situation.ground_links, situation.needed_gains(NO_UAVS)
     margin = situation.station_serves[:, None] * fading_quantile(situation.scenario.radio) / needed
     return _failing(links, margin * links.gain_at(1.0), margin * links.gain_at(0.0))
 

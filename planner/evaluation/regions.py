@@ -1,30 +1,18 @@
 """A requirement's region holds the candidates from which one UAV meets it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ilacsim.planner.cover.bits import hits, pack, sparse_rows
 from ilacsim.planner.evaluation.scan import MET, Constraints
-from ilacsim.planner.evaluation.situation import Situation
-from ilacsim.planner.evaluation.unserved import Details, UnservedCause
+from ilacsim.planner.evaluation.unserved import Reasons
 from ilacsim.scenarios.arrays import Bools, Floats, Ints, Words
-from ilacsim.scenarios.errors import InputError
 
-
-@dataclass(frozen=True)
-class OutOfReach:
-    """This says why a requirement is not met, and the best that one UAV could do for it."""
-
-    cause: UnservedCause
-    details: Details = field(default_factory=dict)
-    best_attainable: float | None = None
-
-
-Reasons = dict[tuple[int, int], OutOfReach]
-"""Reasons are kept by the index of a user and that of a requirement."""
+_BY_ROW = ("user", "is_rate", "bits", "needed")
 
 
 @dataclass(frozen=True)
@@ -36,30 +24,24 @@ class Regions:
     user: Ints
     is_rate: Bools
     bits: Words
+    needed: Ints
+    """Each row needs so many UAVs: one, or two where one may be lost."""
     holds_relays: bool = False
     """A candidate may then be in a rate's region only because it gives a station its path."""
     out_of_reach: Reasons = field(default_factory=dict)
-    is_double: Bools | None = None
-    """These rows need two UAVs, as one may be lost. It is None if no row does."""
 
     @property
-    def needed(self) -> Ints:
-        """Return how many UAVs each row needs."""
-        return np.ones(len(self), int) if self.is_double is None else np.where(self.is_double, 2, 1)
+    def needs_two(self) -> bool:
+        """Tell whether any row needs two UAVs."""
+        return bool((self.needed > 1).any())
 
     def __len__(self) -> int:
         return len(self.user)
 
     def take(self, rows: Bools | Ints) -> "Regions":
         """Return some of the rows."""
-        return replace(
-            self,
-            constraints=self.constraints.take(rows),
-            user=self.user[rows],
-            is_rate=self.is_rate[rows],
-            bits=self.bits[rows],
-            is_double=None if self.is_double is None else self.is_double[rows],
-        )
+        taken = {name: getattr(self, name)[rows] for name in _BY_ROW}
+        return replace(self, constraints=self.constraints.take(rows), **taken)
 
     @property
     def is_empty(self) -> Bools:
@@ -72,17 +54,10 @@ class Regions:
 
     def joined(self, other: "Regions") -> "Regions":
         """Return these rows, followed by the other's."""
-        is_double = np.append(self.needed, other.needed) > 1
-        return Regions(
-            self.candidate_m,
-            self.constraints.joined(other.constraints),
-            np.concatenate([self.user, other.user]),
-            np.concatenate([self.is_rate, other.is_rate]),
-            np.concatenate([self.bits, other.bits]),
-            self.holds_relays or other.holds_relays,
-            self.out_of_reach | other.out_of_reach,
-            is_double if is_double.any() else None,
-        )
+        both: dict[str, Any] = {name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in _BY_ROW}
+        constraints, reasons = self.constraints.joined(other.constraints), self.out_of_reach | other.out_of_reach
+        holds_relays = self.holds_relays or other.holds_relays
+        return replace(self, constraints=constraints, holds_relays=holds_relays, out_of_reach=reasons, **both)
 
     def lack(self, columns: Sequence[int]) -> Ints:
         """Return how many more UAVs each region needs, beside those at these candidates."""
@@ -94,11 +69,8 @@ class Regions:
 
     def for_one_more(self, columns: Sequence[int]) -> "Regions":
         """Return the open regions, each asking for one UAV at another candidate than these."""
-        rows = self.take(self.open_rows(columns))
-        if rows.is_double is None:
-            return rows
-        is_taken = np.isin(np.arange(self.candidate_m.shape[1]), columns)
-        return replace(rows, bits=rows.bits & ~pack(is_taken[None]), is_double=None)
+        rows, is_taken = self.take(self.open_rows(columns)), np.isin(np.arange(self.candidate_m.shape[1]), columns)
+        return replace(rows, bits=rows.bits & ~pack(is_taken[None]), needed=np.ones(len(rows), int))
 
     def matrix(self) -> sparse.csr_array:
         """Return a sparse boolean matrix of shape (regions, candidates)."""
@@ -111,26 +83,3 @@ def region_bits(constraints: Constraints, candidate_m: Floats) -> Words:
     for rows, shortfall in constraints.chunks(candidate_m, up_to=MET):
         bits[rows] = pack(shortfall <= MET)
     return bits
-
-
-def with_the_papers_shapes(
-    situation: Situation, regions: Regions, requirement: int, shape: Callable[[Situation, int, Floats], Bools | None]
-) -> Regions:
-    """Put the paper's circle or ellipse in place of each exact region, wherever `shape` gives one for the user."""
-    radio, positioning = situation.scenario.radio, situation.scenario.positioning
-    is_the_papers = (
-        radio.rate_model == "shannon" and radio.rician_k_db is None and not positioning.assumed_height_error_m
-    )
-    if not (situation.links.model.is_flat and is_the_papers) or situation.scenario.air_links_vary_by_place:
-        cause = (
-            "the paper's circles and ellipses know of no terrain, wall, extra loss, assumed height or other link model"
-        )
-        raise InputError(f"{situation.scenario.source}: planner.regions", cause, 'Use regions = "exact".')
-    bits, reasons = regions.bits.copy(), dict(regions.out_of_reach)
-    for row in np.flatnonzero(bits.any(axis=1)):
-        user = int(regions.user[row])
-        if (inside := shape(situation, user, regions.candidate_m)) is not None:
-            bits[row] = pack(inside[None])
-            if not inside.any():
-                reasons[user, requirement] = OutOfReach(UnservedCause.PAPERS_REGION)
-    return replace(regions, bits=bits, out_of_reach=reasons)

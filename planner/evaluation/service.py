@@ -14,7 +14,7 @@ from ilacsim.planner.evaluation import chances
 from ilacsim.planner.evaluation.accuracy import Accuracy, judge_anchors, judge_in_layout
 from ilacsim.planner.evaluation.assignment import Assignment, Cells, as_flown, assign, demand_of
 from ilacsim.planner.evaluation.scan import Constraints
-from ilacsim.planner.evaluation.situation import ACCURACY, OPT_D, RATE, Anchors, Situation, also_in
+from ilacsim.planner.evaluation.situation import ACCURACY, ONLY, OPT_D, RATE, Anchors, Situation, also_in
 from ilacsim.planner.theory.four_anchors import FAULTS, best_fourth_anchors
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.model.radio.sharing import NO_PATH, backhaul_routes, limited_uplinks
@@ -47,17 +47,14 @@ def choose_anchors(situation: Situation, uav_m: Floats) -> Anchors:
     stations = situation.stations_beside_one_uav()
     if situation.papers_fixes is not None:
         ranging = situation.links.air_ranging(situation.air_links(uav_m), situation.uav_power_w(uav_m)[:, None])
-        _, (choice,) = best_fourth_anchors(
-            situation.papers_fixes, uav_m[:, None].copy(), ranging.variance_m2[None].copy()
-        )
+        layout_m, variance_m2 = uav_m[:, None].copy(), ranging.variance_m2[None].copy()
+        _, (choice,) = best_fourth_anchors(situation.papers_fixes, layout_m, variance_m2)
         return stations.joined(situation.one_uav_each(uav_m, choice))
     ranked = best_uavs(situation, uav_m, most=_UAVS_TRIED)
     asked = np.isfinite(situation.needs[ACCURACY])
     for requirement in np.flatnonzero((asked & (asked.sum(axis=0) > 1)).any(axis=1)):
         # Where no UAV meets all of a user's accuracies, another may meet the rest.
-        needs = situation.needs.copy()
-        needs[OPT_D + requirement] = np.nan
-        ranked = np.concatenate([ranked, best_uavs(situation.with_needs(needs), uav_m, most=1)])
+        ranked = np.concatenate([ranked, best_uavs(situation.asking(~ONLY[OPT_D + requirement]), uav_m, most=1)])
     faults = np.full(ranked.shape, np.inf)
     for rank, choice in enumerate(ranked):
         accuracy = judge_in_layout(situation, stations.joined(situation.one_uav_each(uav_m, choice)), uav_m)
@@ -79,15 +76,29 @@ class Servers:
     """Where cells are shared, this is the assignment of the users who have people."""
     load_miss: Floats
     """This is that assignment's `miss`, for all users."""
+    has_path: Bools
+    """These cells reach a gateway."""
 
-    def load_misses_after_each_loss(self, situation: Situation, uav_m: Floats) -> dict[int, Floats]:
-        """Return `load_miss` without each node that carries anyone's data. It is empty unless cells are shared."""
-        misses, senders = {}, situation.senders
-        if self.load:
-            for node, left in assignments_after_each_loss(situation.with_users(senders), uav_m, self.load):
-                misses[node] = np.zeros_like(self.load_miss)
-                misses[node][:, senders] = left.miss
-        return misses
+    @property
+    def cells(self) -> Cells:
+        """Return what the network is told."""
+        return Cells(self.server, self.load.channel if self.load else None)
+
+    def loads_after_each_loss(self, situation: Situation, uav_m: Floats) -> Iterator[tuple[int, Assignment, Floats]]:
+        """Yield each node that carries anyone's data in shared cells, with `load` and `load_miss` without it."""
+        if self.load is None:
+            return
+        (index, senders), own = situation.senders, Cells(self.load.server, self.load.channel)
+        demand, gains = demand_of(senders, uav_m), senders.planned_gains(uav_m)
+        uplink = limited_uplinks(senders.backhaul, senders.station_m, uav_m)
+        capacity_bps = senders.scenario.backhaul.capacity_bps
+        for node, left in enumerate(uplinks_after_each_loss(senders, uav_m)):
+            if node in own.server or np.delete(left != uplink, node).any():
+                rerouted = replace(demand, routes=backhaul_routes(left) / capacity_bps) if capacity_bps else demand
+                load = as_flown(senders, rerouted, gains * (left != NO_PATH)[:, None], own)
+                miss = np.zeros_like(self.load_miss)
+                miss[:, index] = load.miss
+                yield node, load, miss
 
 
 @dataclass(frozen=True)
@@ -97,8 +108,8 @@ class Service(Servers):
     accuracy: Accuracy
     unmet: Bools
     """Misses are marked in the order of REQUIREMENTS, shape (4, users). A missed deadline counts as a missed rate."""
-    chance: Floats | None = None
-    share: float | None = None
+    chance: Floats
+    share: float | None
     """Where users are pooled, these are each one's chance of being served, and its mean over the people."""
 
     @property
@@ -107,16 +118,6 @@ class Service(Servers):
         situation = self.accuracy.situation
         return situation.is_pooled & ((self.share or 0) >= (situation.scenario.served_share or 1))
 
-    @property
-    def attained(self) -> Floats:
-        """Return each user's promised rate and accuracies in the order of REQUIREMENTS, shape (4, users)."""
-        return np.concatenate([self.rate_bps[None], self.accuracy.promised])
-
-    @property
-    def cells(self) -> Cells:
-        """Return what the network is told."""
-        return Cells(self.server, self.load.channel if self.load else None)
-
 
 def choose_servers(situation: Situation, uav_m: Floats, planned: Cells | None = None) -> Servers:
     """Choose each user's cell. Shared cells are assigned anew, unless they are flown as `planned`."""
@@ -124,19 +125,19 @@ def choose_servers(situation: Situation, uav_m: Floats, planned: Cells | None = 
     gains = situation.planned_gains(uav_m) * has_path[:, None]
     rates_bps = situation.rate_at_bps(gains)
     server = gains.argmax(axis=0) if len(rates_bps) else np.full(len(situation.user_ids), -1)
-    senders = situation.senders
     load, miss = None, np.zeros((2, len(server)))
-    if situation.scenario.radio.shared and gains[:, senders].size:
-        sending = situation.with_users(senders)
+    if situation.scenario.radio.shared and len(gains) and situation.traffic["people"].any():
+        senders, sending = situation.senders
         if planned is None:
             load = assign(sending, uav_m, gains[:, senders])
         else:
-            load = as_flown(sending, demand_of(sending, uav_m), gains[:, senders], planned.of_users(senders))
+            own = Cells(planned.server[senders], planned.channel)
+            load = as_flown(sending, demand_of(sending, uav_m), gains[:, senders], own)
         server[senders], miss[:, senders] = load.server, load.miss
     can_serve = has_path & np.append(situation.station_serves, np.ones(uav_m.shape[1], bool))
     server = np.where(np.append(can_serve, False)[server], server, -1)
     padded_bps = np.concatenate([rates_bps, np.zeros((1, len(server)))])
-    return Servers(server, padded_bps[server, np.arange(len(server))], load, miss)
+    return Servers(server, padded_bps[server, np.arange(len(server))], load, miss, has_path)
 
 
 def missed_accuracies(accuracy: Accuracy) -> Bools:
@@ -153,16 +154,14 @@ def assess(situation: Situation, uav_m: Floats, planned: Cells | None = None) ->
     accuracy = judge_in_layout(situation, choose_anchors(situation, uav_m), uav_m)
     lacks_rate = (servers.rate_bps < wanted_bps) | ((servers.load_miss > 1).any(axis=0) & np.isfinite(wanted_bps))
     unmet = np.concatenate([[lacks_rate], missed_accuracies(accuracy)])
-    if not situation.is_pooled.any():
-        return Service(**vars(servers), accuracy=accuracy, unmet=unmet)
-    has_rate = chances.Uplinks(situation, uav_m).chance(situation.has_path(uav_m), servers.server, servers.load_miss)
-    is_located = chances.accuracy_chance(accuracy)
-    chance, likelier_lack = has_rate * is_located, [has_rate <= is_located, *3 * [is_located < has_rate]]
-    is_left_out = chances.left_out(situation, chance) & likelier_lack & np.isfinite(situation.needs)
-    unmet, share = (
-        np.where(situation.is_pooled, is_left_out, unmet),
-        float(np.average(chance, weights=situation.people)),
-    )
+    chance, share = np.zeros(len(wanted_bps)), None
+    if situation.is_pooled.any():
+        has_rate = chances.Uplinks(situation, uav_m).chance(servers.has_path, servers.server, servers.load_miss)
+        is_located = chances.accuracy_chance(accuracy)
+        chance, likelier_lack = has_rate * is_located, ONLY[RATE] == (has_rate <= is_located)
+        is_left_out = chances.left_out(situation, chance) & likelier_lack & np.isfinite(situation.needs)
+        unmet = np.where(situation.is_pooled, is_left_out, unmet)
+        share = float(np.average(chance, weights=situation.people))
     return Service(**vars(servers), accuracy=accuracy, unmet=unmet, chance=chance, share=share)
 
 
@@ -183,18 +182,6 @@ def rate_is_lost(situation: Situation, uav_m: Floats) -> Bools:
     gives = situation.rates_bps(uav_m) >= situation.needs[RATE]
     cells_left = (uplinks_after_each_loss(situation, uav_m) != NO_PATH).astype(np.float32) @ gives
     return gives.any(axis=0) & (cells_left == 0)
-
-
-def assignments_after_each_loss(senders: Situation, uav_m: Floats, own: Assignment) -> Iterator[tuple[int, Assignment]]:
-    """Yield each node that carries anyone's data, with the assignment of the shared cells without it."""
-    demand, gains = demand_of(senders, uav_m), senders.planned_gains(uav_m)
-    uplink = limited_uplinks(senders.backhaul, senders.station_m, uav_m)
-    in_use = np.isin(np.arange(len(gains)), own.server)
-    capacity_bps = senders.scenario.backhaul.capacity_bps
-    for node, left in enumerate(uplinks_after_each_loss(senders, uav_m)):
-        if in_use[node] or (np.delete(left != uplink, node)).any():
-            rerouted = replace(demand, routes=backhaul_routes(left) / capacity_bps) if capacity_bps else demand
-            yield node, as_flown(senders, rerouted, gains * (left != NO_PATH)[:, None], Cells(own.server, own.channel))
 
 
 def by_need(situation: Situation, anchors: Anchors) -> Ints:
@@ -226,17 +213,13 @@ class Breach(NamedTuple):
 
 def _after_a_loss(name: str | None, situation: Situation, uav_m: Floats, service: Service) -> Iterator[Breach]:
     rate_lost = rate_is_lost(situation, uav_m)
-    for node, miss in service.load_misses_after_each_loss(situation, uav_m).items():
+    for node, _, miss in service.loads_after_each_loss(situation, uav_m):
         rate_lost[node] |= (miss > 1).any(axis=0) & np.isfinite(situation.needs[RATE])
     if rate_lost.any():
-        unmet = np.zeros_like(service.unmet)
-        unmet[RATE] = rate_lost.any(axis=0)
-        yield Breach(name, unmet, rate_lost.argmax(axis=0))
+        yield Breach(name, ONLY[RATE] & rate_lost.any(axis=0), rate_lost.argmax(axis=0))
     if situation.needs_accuracy.any():
         for lost, accuracy in accuracies_after_a_loss(situation, service.accuracy.anchors, uav_m.shape[1]):
-            unmet = np.zeros_like(service.unmet)
-            unmet[ACCURACY] = missed_accuracies(accuracy)
-            yield Breach(name, unmet, lost)
+            yield Breach(name, np.insert(missed_accuracies(accuracy), RATE, False, axis=0), lost)
 
 
 def breaches(situation: Situation, uav_m: Floats, service: Service) -> Iterator[Breach]:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from itertools import compress
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -29,6 +29,9 @@ from ilacsim.scenarios.schema.settings import as_choice
 REQUIREMENTS = ("rate_bps", "opt_d", "horizontal_rmse_m", "vertical_rmse_m")
 RATE, OPT_D, HORIZONTAL, VERTICAL = range(4)
 ACCURACY = slice(OPT_D, None)
+ONLY = np.eye(len(REQUIREMENTS), dtype=bool)[..., None]
+"""`ONLY[RATE]` marks every user's rate among the needs, and so on."""
+NO_UAVS: Floats = np.zeros((3, 0))
 
 _OF_USERS = ("user_m", "needs", "priority", "traffic", "indoor", "people", "is_pooled")
 _OF_STATIONS = ("station_m", "station_is_anchor", "station_serves", "station_lasting_m2", "station_power_w")
@@ -80,9 +83,8 @@ class Anchors:
 
     def of_users(self, chosen: Bools | Ints) -> "Anchors":
         """Return the anchors of some of the users."""
-        return self._changed(
-            lambda values: values[..., chosen], None if self.height_per_m is None else self.height_per_m[:, chosen]
-        )
+        height_per_m = None if self.height_per_m is None else self.height_per_m[:, chosen]
+        return self._changed(lambda values: values[..., chosen], height_per_m)
 
     def joined(self, other: "Anchors") -> "Anchors":
         """Return these anchors, followed by the other's."""
@@ -96,13 +98,6 @@ class Anchors:
             self.height_per_m,
             statistics,
         )
-
-
-class Beliefs(NamedTuple):
-    """The estimator believes this of the users and the stations."""
-
-    indoor: Ints
-    station_lasting_m2: Floats
 
 
 @dataclass(frozen=True)
@@ -133,8 +128,8 @@ class Situation:
     links: LinkBudget
     hooks: Hooks
     backhaul: BackhaulModel | None = None
-    told: Beliefs | None = None
-    """This is set only in another world than the believed one."""
+    told: "Situation | None" = None
+    """In another world, the estimator is told this situation of the same users and stations."""
     _stations: dict[int, tuple[Anchors, Floats]] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @classmethod
@@ -145,9 +140,8 @@ class Situation:
         positioning = scenario.positioning.model_copy(update={"height_limits_m": scenario.plausible_heights_m()})
         scenario = scenario.model_copy(update={"positioning": positioning})
         needs, priority = needs_of(scenario, users), np.array([user.priority for user in users], float)
-        people = np.array([0.0 if user.service_area else user.people for user in users]) * np.isfinite(needs).any(
-            axis=0
-        )
+        asks = np.isfinite(needs).any(axis=0)
+        people = asks * np.array([0.0 if user.service_area else user.people for user in users])
         is_lowest = (people > 0) & (priority == priority[people > 0].min(initial=np.inf))
         situation = cls(
             scenario=scenario,
@@ -188,9 +182,8 @@ class Situation:
         stations = tuple(station for station in scenario.stations if station.id in self.station_ids)
         x_m, y_m = scenario.hover_box_with_m(self.user_m)
         area, planner = Area(x_m=x_m, y_m=y_m), scenario.planner.model_copy(update={"fixed_uavs": None})
-        return scenario.model_copy(
-            update={"users": users, "stations": stations, "events": (), "area": area, "planner": planner}
-        )
+        changes = {"users": users, "stations": stations, "events": (), "area": area, "planner": planner}
+        return scenario.model_copy(update=changes)
 
     def _taken(self, names: Iterable[str], chosen: Bools | Ints) -> dict[str, Any]:
         return {name: getattr(self, name)[..., chosen] for name in names}
@@ -198,8 +191,7 @@ class Situation:
     def with_users(self, chosen: Bools | Ints) -> Self:
         """Return the situation with only some of the users."""
         index = np.arange(len(self.user_ids))[chosen]
-        ids = tuple(self.user_ids[user] for user in index)
-        told = self.told and self.told._replace(indoor=self.told.indoor[index])
+        ids, told = tuple(self.user_ids[user] for user in index), self.told and self.told.with_users(index)
         return replace(self, user_ids=ids, told=told, **self._taken(_OF_USERS, index))
 
     def joined(self, other: "Situation") -> Self:
@@ -207,25 +199,31 @@ class Situation:
         both: dict[str, Any] = {name: np.hstack([getattr(self, name), getattr(other, name)]) for name in _OF_USERS}
         return replace(self, user_ids=self.user_ids + other.user_ids, **both)
 
-    def at_points(self, user_m: Floats, needs: Floats, priority: Floats, indoor: Ints | int = 0) -> Self:
+    def at_points(
+        self, user_m: Floats, needs: Floats | float, priority: Floats | int = 1, indoor: Ints | int = 0
+    ) -> Self:
         """Return the situation with nameless users at these points in place of its own. They load no cell."""
-        traffic = np.zeros(len(priority), TRAFFIC)
+        traffic = np.zeros(count := user_m.shape[1], TRAFFIC)
         traffic["session_s"], traffic["deadline_s"], traffic["power"], traffic["width"] = 1, np.nan, 1, 1
         return replace(
             self,
-            user_ids=("",) * len(priority),
+            user_ids=("",) * count,
             user_m=user_m,
-            needs=needs,
-            priority=priority,
+            needs=np.full((len(REQUIREMENTS), count), needs, float),
+            priority=np.full(count, priority, float),
             traffic=traffic,
-            indoor=np.broadcast_to(indoor, len(priority)),
-            people=np.zeros(len(priority)),
-            is_pooled=np.zeros(len(priority), bool),
+            indoor=np.full(count, indoor),
+            people=np.zeros(count),
+            is_pooled=np.zeros(count, bool),
         )
 
     def with_needs(self, needs: Floats) -> Self:
         """Return the same users, asking for something else."""
         return replace(self, needs=needs)
+
+    def asking(self, is_kept: Bools) -> Self:
+        """Return the same users, with only the marked needs. The marks broadcast to the shape (4, users)."""
+        return self.with_needs(np.where(is_kept, self.needs, np.nan))
 
     def without(self, given_up: Iterable[tuple[int, int]]) -> Self:
         """Return the same users, no longer asking for these pairs of a user and a requirement."""
@@ -248,8 +246,7 @@ class Situation:
 
     def with_stations(self, working: Bools) -> Self:
         """Return the situation with only some of the stations."""
-        told = self.told and self.told._replace(station_lasting_m2=self.told.station_lasting_m2[working])
-        ids = tuple(compress(self.station_ids, working))
+        ids, told = tuple(compress(self.station_ids, working)), self.told and self.told.with_stations(working)
         return replace(self, station_ids=ids, told=told, **self._taken(_OF_STATIONS, working))
 
     @property
@@ -267,11 +264,12 @@ class Situation:
         """Mark the users who have asked for any accuracy."""
         return np.asarray(np.isfinite(self.needs[ACCURACY]).any(axis=0))
 
-    @property
-    def senders(self) -> Ints:
-        """Return the indices of the users with people, who are a load on a shared cell, in canonical order."""
+    @cached_property
+    def senders(self) -> tuple[Ints, "Situation"]:
+        """Return the indices and the situation of the users with people, who load a shared cell, in canonical order."""
         order = self.canonical_order()
-        return order[self.traffic["people"][order] > 0]
+        index = order[self.traffic["people"][order] > 0]
+        return index, self.with_users(index)
 
     def canonical_order(self) -> Ints:
         """Return the users' indices sorted by position and then by what they ask for, never by name.
@@ -301,17 +299,14 @@ class Situation:
         """Return the power of UAVs at positions of shape (3, ...)."""
         return self.links.uav_power_w(self.own_power_w(uav_m))
 
-    def _every_link(self, anchor_m: Floats) -> tuple[Floats, Floats]:
-        """Return the two ends of the links from every user to every anchor, which broadcast to (3, anchors, users)."""
-        return self.user_m[:, None, :], anchor_m[:, :, None]
-
+    @cached_property
     def ground_links(self) -> MeanLinks:
         """Return the mean links from every user to every station, shape (stations, users)."""
-        return self.links.model.ground(*self._every_link(self.station_m), self.indoor)
+        return self.links.model.ground(self.user_m[:, None], self.station_m[..., None], self.indoor)
 
     def air_links(self, uav_m: Floats) -> MeanLinks:
         """Return the mean links from every user to each of these UAVs, shape (UAVs, users)."""
-        return self.links.model.air(*self._every_link(uav_m), self.indoor)
+        return self.links.model.air(self.user_m[:, None], uav_m[..., None], self.indoor)
 
     def has_path(self, uav_m: Floats) -> Bools:
         """Tell whether each station, and then each UAV, reaches a gateway."""
@@ -323,11 +318,6 @@ class Situation:
         """Return the same situation as if every cell were a gateway."""
         return replace(self, backhaul=None)
 
-    def station_rates_bps(self) -> Floats:
-        """Return rates of shape (stations, users): 0 from a station that serves nobody, or has no path without UAVs."""
-        gains = self._where_heard(self.ground_gains, no_uav_m := np.zeros((3, 0)))
-        return self.rate_at_bps(gains) * self.has_path(no_uav_m)[:, None]
-
     def is_uav(self, uav_m: Floats) -> Bools:
         """Mark the UAVs among the cells, which are numbered stations first."""
         return np.repeat([False, True], [len(self.station_ids), uav_m.shape[1]])
@@ -336,9 +326,6 @@ class Situation:
         """Return the downlink's SNR without any loss from each station, and then from each UAV."""
         power_w = np.append(self.station_power_w, self.uav_power_w(uav_m))
         return downlink_snr_per_gain(self.scenario.radio, power_w, self.is_uav(uav_m))
-
-    def _where_heard(self, gains: Floats, uav_m: Floats) -> Floats:
-        return where_heard(self.scenario.radio, self.traffic, gains, self.downlink_snr(uav_m)[:, None])
 
     def rate_at_bps(self, gain: Floats) -> Floats:
         """Return the rates at gains of shape (..., users), with each user's own power and bandwidth."""
@@ -362,21 +349,18 @@ class Situation:
         A shared cell that the user would not hear well enough has next to none.
         """
         in_the_air = self.links.planned_air_gain(self.air_links(uav_m), self.share_of_places)
-        return self._where_heard(np.concatenate([self.ground_gains, in_the_air]), uav_m)
+        gains = np.concatenate([self.ground_gains, in_the_air])
+        return where_heard(self.scenario.radio, self.traffic, gains, self.downlink_snr(uav_m)[:, None])
 
     @cached_property
     def ground_gains(self) -> Floats:
         """Return the gains to the stations that rates are planned on, shape (stations, users)."""
-        gain = self.links.fade_margin * self.ground_links().gain_exceeded(self.share_of_places)
+        gain = self.links.fade_margin * self.ground_links.gain_exceeded(self.share_of_places)
         return gain * self.station_serves[:, None]
 
-    def usable_gains(self, uav_m: Floats) -> Floats:
-        """Return the planned gains, with 0 from each cell that has no path."""
-        return self.planned_gains(uav_m) * self.has_path(uav_m)[:, None]
-
-    def rates_bps(self, uav_m: Floats) -> Floats:
+    def rates_bps(self, uav_m: Floats = NO_UAVS) -> Floats:
         """Return the predicted rates, shape (stations + UAVs, users), which are 0 from a cell without a path."""
-        return self.rate_at_bps(self.usable_gains(uav_m))
+        return self.rate_at_bps(self.planned_gains(uav_m) * self.has_path(uav_m)[:, None])
 
     def _anchors(self, index: Ints, anchor_m: Floats, ranging: Ranging) -> Anchors:
         height_per_m = assumed_height_per_m(self.scenario, self.user_m)
@@ -386,13 +370,11 @@ class Situation:
         """Return each user's strongest stations and their SNRs. Stations do not move, so the result is kept."""
         if most not in self._stations:
             anchors = np.flatnonzero(self.station_is_anchor)
-            user_m, station_m = self._every_link(self.station_m[:, anchors])
-            model, power_w = self.links.model, self.station_power_w[anchors, None]
+            user_m, station_m = self.user_m[:, None], self.station_m[:, anchors, None]
+            model, sent_w = self.links.model, self.station_power_w[anchors, None]
             # On flat ground the nearest of equals are the strongest, and far quicker to find.
-            by_distance = model.is_flat and (power_w == power_w[:1]).all()
-            weakness = (
-                distance_m(station_m - user_m) if by_distance else -power_w * model.ground(user_m, station_m).gain
-            )
+            by_distance = model.is_flat and (sent_w == sent_w[:1]).all()
+            weakness = distance_m(station_m - user_m) if by_distance else -sent_w * model.ground(user_m, station_m).gain
             index = anchors[np.sort(np.argsort(weakness, axis=0, kind="stable")[:most], axis=0)]
             station_m, power_w = self.station_m[:, index], self.station_power_w[index]
             lasting_m2, told_m2 = (each.station_lasting_m2[index] for each in (self, self.told or self))
@@ -402,8 +384,7 @@ class Situation:
 
     def strongest_stations(self, most: int) -> Anchors:
         """Return each user's strongest stations."""
-        stations, _ = self._stations_and_snrs(most)
-        return stations
+        return self._stations_and_snrs(most)[0]
 
     def stations_beside_one_uav(self) -> Anchors:
         """Return the stations of a fix that leaves room for a UAV."""
@@ -477,15 +458,11 @@ class WorldPair:
         believed, there = Situation.of(links.scenario), Situation.of(world.applied_to(links.scenario))
         return cls(world, believed, replace(there, links=links.in_another_world(there.scenario)))
 
-    @staticmethod
-    def _heights_m(situation: Situation) -> Floats:
-        return situation.scenario.ground.lowered_m(situation.user_m)
-
     def _user_m(self, situation: Situation, number: Ints) -> Floats:
         """Each user is moved by as much as the worlds differ. The points of an area only get everyone's height."""
-        user_m = self._heights_m(situation).copy()
-        is_listed = number >= 0
-        user_m[:, is_listed] += (self._heights_m(self.there) - self._heights_m(self.believed))[:, number[is_listed]]
+        situations, is_listed = (situation, self.there, self.believed), number >= 0
+        user_m, there_m, believed_m = (each.scenario.ground.lowered_m(each.user_m).copy() for each in situations)
+        user_m[:, is_listed] += (there_m - believed_m)[:, number[is_listed]]
         if change := self.world.of_everyone("z_m"):
             user_m[2, ~is_listed] = [change.applied_to(height_m) for height_m in user_m[2, ~is_listed].tolist()]
         return self.there.scenario.ground.lifted_m(user_m)
@@ -511,7 +488,7 @@ class WorldPair:
             indoor=np.where(is_listed, self.there.indoor[number], of_points),
             powered_posts=situation.powered_posts,
             hooks=situation.hooks,
-            told=Beliefs(situation.indoor, situation.station_lasting_m2),
+            told=situation,
         )
 
 

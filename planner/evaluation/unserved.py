@@ -1,5 +1,6 @@
 """A requirement that a plan does not meet has one of these causes."""
 
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Self
 
@@ -85,3 +86,16 @@ class UnservedCause(StrEnum):
     LOSS = "loss", "it is met, but not when {node} is lost"
     WORLD = "world", 'it is met, but not in the world "{world}"'
     LOSS_IN_WORLD = "loss_in_world", 'it is met, but not when {node} is lost in the world "{world}"'
+
+
+@dataclass(frozen=True)
+class OutOfReach:
+    """This says why a requirement is not met, and the best that one UAV could do for it."""
+
+    cause: UnservedCause
+    details: Details = field(default_factory=dict)
+    best_attainable: float | None = None
+
+
+Reasons = dict[tuple[int, int], OutOfReach]
+"""Reasons are kept by the index of a user and that of a requirement."""

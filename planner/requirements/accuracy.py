@@ -17,11 +17,10 @@ from functools import lru_cache
 import numpy as np
 
 from ilacsim.planner.evaluation.accuracy import Accuracy, judge_anchors, judge_in_layout, with_interference
-from ilacsim.planner.evaluation.regions import OutOfReach, Reasons
 from ilacsim.planner.evaluation.scan import Constraints, pair_cost
 from ilacsim.planner.evaluation.service import ANCHORS_TRIED, accuracies_after_a_loss, by_need
-from ilacsim.planner.evaluation.situation import ACCURACY, OPT_D, Anchors, Situation, accuracy_of
-from ilacsim.planner.evaluation.unserved import UnservedCause
+from ilacsim.planner.evaluation.situation import ACCURACY, ONLY, OPT_D, Anchors, Situation, accuracy_of
+from ilacsim.planner.evaluation.unserved import OutOfReach, Reasons, UnservedCause
 from ilacsim.planner.requirements.requirement import Insertion, Layout, Requirement, Shortfalls
 from ilacsim.scenarios.arrays import Floats, Ints
 from ilacsim.scenarios.model.radio.propagation import distance_m
@@ -47,11 +46,10 @@ class AllAnchors(Requirement):
     """So many anchors may be lost."""
 
     def __init__(self, situation: Situation, users: Ints, rounds: int = 0) -> None:
-        scenario = situation.scenario
         self.user = users
         self.is_provisional = len(users) < situation.needs_accuracy.sum()
         self._situation, self._users, self._rounds = situation, situation.with_users(users), rounds
-        self.most_options = _OPTIONS if pair_cost(scenario) == 1 else _OPTIONS_ON_TERRAIN
+        self.most_options = _OPTIONS if pair_cost(situation.scenario) == 1 else _OPTIONS_ON_TERRAIN
         self._anchors = lru_cache(maxsize=8)(self._anchors_of)
         self.accuracy = lru_cache(maxsize=2)(self._accuracy_of)
         self._judged = lru_cache(maxsize=64)(self._judge)
@@ -163,9 +161,8 @@ class AllAnchorsAfterALoss(AllAnchors):
 
     def _judge(self, layout: Layout) -> tuple[Floats, Floats]:
         anchors = with_interference(self._users, super()._anchors_of(layout), layout.uav_m)
-        judged = [
-            _shortfall_and_optimism(left) for _, left in accuracies_after_a_loss(self._users, anchors, len(layout))
-        ]
+        losses = accuracies_after_a_loss(self._users, anchors, len(layout))
+        judged = [_shortfall_and_optimism(left) for _, left in losses]
         if not judged:
             return super()._judge(layout)
         return np.max([shortfall for shortfall, _ in judged], axis=0), judged[0][1]
@@ -220,10 +217,8 @@ def unattainable(situation: Situation, candidate_m: Floats) -> Reasons:
     cause = UnservedCause.OWN_ANCHORS if candidate_m.size else UnservedCause.NOWHERE
     reasons: Reasons = {}
     for requirement in range(OPT_D, len(situation.needs)):
-        needs = np.full_like(situation.needs, np.nan)
-        needs[requirement] = situation.needs[requirement]
-        if (asking := np.flatnonzero(np.isfinite(needs[requirement]))).size:
-            users, attained = _short_with_own_anchors(situation.with_needs(needs), asking, candidate_m)
+        if (asking := np.flatnonzero(np.isfinite(situation.needs[requirement]))).size:
+            users, attained = _short_with_own_anchors(situation.asking(ONLY[requirement]), asking, candidate_m)
             for user, value in zip(users.tolist(), attained[requirement - OPT_D].tolist(), strict=True):
                 reasons[user, requirement] = OutOfReach(cause, {"anchors": most}, value)
     return reasons

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ilacsim.planner.evaluation.regions import Reasons
 from ilacsim.planner.evaluation.service import served_in_full
-from ilacsim.planner.evaluation.situation import RATE, REQUIREMENTS, Situation, needs_of
+from ilacsim.planner.evaluation.situation import ONLY, RATE, REQUIREMENTS, Situation, needs_of
+from ilacsim.planner.evaluation.unserved import Reasons
 from ilacsim.planner.requirements.requirement import Layout, Requirement
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.arrays import Bools, Floats
@@ -53,24 +53,20 @@ class ServedAreas(Requirement):
         planned = situation.with_users(_is_listed(situation)).joined(_at(situation, areas, points_m))
         return cls(situation, planned.joined(_loads(situation)) if scenario.radio.shared else planned)
 
-    def _beyond_tolerance(self, unserved: Bools) -> Floats:
-        return _shares(self.everyone, unserved) - _TOLERATED_SHARE
-
     def shortfall(self, layout: Layout) -> Floats:
         """Measure each area's shortfall on this round's points, which the search has not seen."""
-        return self._beyond_tolerance(~served_in_full(_checked(self.everyone, self.rounds), layout.uav_m))
+        return 1 - _checked(self.everyone, self.rounds, layout.uav_m)[1].mean(axis=1) - _TOLERATED_SHARE
 
     def refined(self, layout: Layout) -> "ServedAreas | None":
         """Add some of the missed points, unless the last round showed that most cannot be served."""
         if self.rounds == _MOST_ROUNDS:
             return None
-        checked = _checked(self.everyone, self.rounds)
-        unserved = ~served_in_full(checked, layout.uav_m)
-        worst = float(self._beyond_tolerance(unserved).max())
+        checked, served = _checked(self.everyone, self.rounds, layout.uav_m)
+        worst = float((~served).mean(axis=1).max()) - _TOLERATED_SHARE
         is_stuck = worst > 0.9 * self.last_shortfall and not served_in_full(self.planned, layout.uav_m).all()
         if worst <= 0 or is_stuck:
             return None
-        gaps = np.flatnonzero(unserved)
+        gaps = np.flatnonzero(~served)
         added = checked.with_users(gaps[:: len(gaps) // _MOST_ADDED + 1])
         return ServedAreas(self.everyone, self.planned.joined(added), self.rounds + 1, worst)
 
@@ -93,8 +89,7 @@ def _is_listed(situation: Situation) -> Bools:
 
 def _loads(situation: Situation) -> Situation:
     """Return the test places at which the areas' people send. Their load is planned for, but not their accuracy."""
-    places = situation.with_users(~_is_listed(situation) & (situation.traffic["people"] > 0))
-    return places.with_needs(np.where(np.arange(len(REQUIREMENTS))[:, None] == RATE, places.needs, np.nan))
+    return situation.with_users(~_is_listed(situation) & (situation.traffic["people"] > 0)).asking(ONLY[RATE])
 
 
 def _lattice_m(area: ServiceArea, spacing_m: float, source: str) -> Floats:
@@ -102,14 +97,10 @@ def _lattice_m(area: ServiceArea, spacing_m: float, source: str) -> Floats:
     import shapely
 
     outline = shapely.Polygon(area.polygon_m)
-    west_m, south_m, east_m, north_m = outline.bounds
-    limits.GRID_POINTS.check(
-        (east_m - west_m) * (north_m - south_m) / spacing_m**2, f"{source}: service_areas.spacing_m"
-    )
-    limits.USERS.check(outline.area / spacing_m**2 + outline.length / spacing_m, f"{source}: service_areas.spacing_m")
-    x_m, y_m = np.meshgrid(
-        np.arange(west_m + spacing_m / 2, east_m, spacing_m), np.arange(south_m + spacing_m / 2, north_m, spacing_m)
-    )
+    (west_m, south_m, east_m, north_m), where = outline.bounds, f"{source}: service_areas.spacing_m"
+    limits.GRID_POINTS.check(outline.envelope.area / spacing_m**2, where)
+    limits.USERS.check(outline.area / spacing_m**2 + outline.length / spacing_m, where)
+    y_m, x_m = np.mgrid[south_m + spacing_m / 2 : north_m : spacing_m, west_m + spacing_m / 2 : east_m : spacing_m]
     inside = shapely.contains_xy(outline, x_m, y_m)
     rim_m = shapely.get_coordinates(outline.simplify(spacing_m / 10).segmentize(spacing_m))[1:]
     return np.concatenate([np.column_stack([x_m[inside], y_m[inside]]), rim_m])
@@ -130,21 +121,19 @@ def _at(situation: Situation, areas: Sequence[ServiceArea], points_m: Sequence[F
     return situation.at_points(user_m, needs, priority, np.repeat(indoor_codes(areas), counts))
 
 
-def _checked(situation: Situation, number: int) -> Situation:
-    """Put as many users into each area. Each `number` gives other points, and none gives the run's test places."""
+def _checked(situation: Situation, number: int, uav_m: Floats) -> tuple[Situation, Bools]:
+    """Put as many users into each area, and mark those that are served; shape (areas, points).
+
+    Each `number` gives other points, and none gives the run's test places.
+    """
     areas = situation.scenario.service_areas
     count = max(_CHECKED_POINTS // len(areas), _FEWEST_CHECKED)
-    return _at(situation, areas, [even_places_m(area.polygon_m or (), count, number * count) for area in areas])
-
-
-def _shares(situation: Situation, is_chosen: Bools) -> Floats:
-    """Return the share of each area's checked points that is chosen."""
-    return is_chosen.reshape(len(situation.scenario.service_areas), -1).mean(axis=1)
+    checked = _at(situation, areas, [even_places_m(area.polygon_m or (), count, number * count) for area in areas])
+    return checked, served_in_full(checked, uav_m).reshape(len(areas), -1)
 
 
 def promised_shares(situation: Situation, uav_m: Floats) -> list[float]:
     """Return the share of each area that is served, on points that no search has seen."""
     if not situation.scenario.service_areas:
         return []
-    served = served_in_full(_checked(situation, _MOST_ROUNDS + 1), uav_m)
-    return list(_shares(situation, served).round(4).tolist())
+    return list(_checked(situation, _MOST_ROUNDS + 1, uav_m)[1].mean(axis=1).round(4).tolist())

@@ -5,9 +5,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from ilacsim.planner.evaluation.assignment import Assignment, Cells, as_flown, assign, demand_of, time_needed
+from ilacsim.planner.evaluation.assignment import Assignment, time_needed
 from ilacsim.planner.evaluation.scan import Constraints, pair_cost
-from ilacsim.planner.evaluation.service import assignments_after_each_loss
+from ilacsim.planner.evaluation.service import choose_servers
 from ilacsim.planner.evaluation.situation import RATE, Situation
 from ilacsim.planner.requirements.requirement import Insertion, Layout, Requirement, Shortfalls
 from ilacsim.scenarios.arrays import Floats, Ints
@@ -34,9 +34,7 @@ class Load(Requirement):
 
     def __init__(self, situation: Situation) -> None:
         """Take everyone who sends as a load, even if their own needs have been given up."""
-        senders = self._numbers = situation.senders
-        self._everyone = len(situation.user_ids)
-        self._senders = situation.with_users(senders)
+        senders, self._senders = situation.senders
         traffic, radio = self._senders.traffic, situation.scenario.radio
         self._connected = traffic["people"] * cell.connected_share(radio, traffic)
         self._limits = cell.connection_limits(radio, np.array([False, True]))
@@ -46,26 +44,14 @@ class Load(Requirement):
         asking = (traffic["session_bps"] > 0) | np.isfinite(traffic["deadline_s"]) | may_wait
         self._items = np.flatnonzero(asking & np.isfinite(self._senders.needs[RATE]))
         self.user = senders[self._items]
+        self.is_needed = radio.shared and self.user.size > 0
         self._rates = Constraints.of_rate(self._senders.with_needs(np.full_like(self._senders.needs, 1e3)))
         pairs = _PAIRS_ESTIMATED if pair_cost(situation.scenario) == 1 else _PAIRS_ON_TERRAIN
         self.most_options = max(pairs // max(len(senders), 1), 20)
-        self._assignment = lru_cache(maxsize=16)(self._assign)
+        self.servers = lru_cache(maxsize=16)(lambda layout: choose_servers(situation, layout.uav_m))
 
-    def _assign(self, layout: Layout) -> Assignment | None:
-        gains = self._senders.usable_gains(layout.uav_m)
-        return assign(self._senders, layout.uav_m, gains) if gains.size else None
-
-    def cells(self, layout: Layout) -> Cells:
-        """Return the cells and channels that a plan with this layout tells the network, for all users."""
-        server, found = np.full(self._everyone, -1), self._assignment(layout)
-        server[self._numbers] = found.server if found else -1
-        return Cells(server, found.channel if found else None)
-
-    def miss(self, layout: Layout) -> Floats:
-        """Return the assignment's `miss`, for all users."""
-        miss, found = np.zeros((2, self._everyone)), self._assignment(layout)
-        miss[:, self._numbers] = found.miss if found else 0
-        return miss
+    def _assignment(self, layout: Layout) -> Assignment | None:
+        return self.servers(layout).load
 
     def _of_senders(self, layout: Layout) -> Floats:
         found = self._assignment(layout)
@@ -86,12 +72,8 @@ class Load(Requirement):
         cost = time_needed(self._senders, gain, self._downlink_snr).sum(axis=0) + 1e-9
         if found is None:
             return Shortfalls(np.arange(len(self._items)), (before * np.minimum(cost, 1))[:, self._items].T)
-        own_cost = (
-            np.where(
-                found.server < 0, 2, found.cost[: cell.CONNECTIONS].sum(axis=0)[found.server, np.arange(len(before))]
-            )
-            + 1e-9
-        )
+        air_time = found.cost[: cell.CONNECTIONS, found.server, np.arange(len(before))].sum(axis=0)
+        own_cost = np.where(found.server < 0, 2, air_time) + 1e-9
         price = np.maximum(found.forecast.pressure[found.server], _PRICE_OF_A_NEW_CELL)
         saved = np.maximum(1 - _PRICE_OF_A_NEW_CELL * cost / (price * own_cost), 0)
         same_cell = (found.server[:, None] == np.unique(found.server)) * 1.0
@@ -151,23 +133,18 @@ class Load(Requirement):
 class LoadAsFlown(Load):
     """The cells that were planned for the believed world must carry the load in another one, or after each loss."""
 
-    def __init__(self, situation: Situation, believed: Load | None) -> None:
+    def __init__(self, situation: Situation, believed: Load) -> None:
         super().__init__(situation)
-        self._believed = believed
-        self.patience = _PATIENCE_WITH_LOSSES if situation.scenario.planner.survive else 1.0
+        self._situation, self._believed, self._survives = situation, believed, situation.scenario.planner.survive
+        self.patience = _PATIENCE_WITH_LOSSES if self._survives else 1.0
         self._cases = lru_cache(maxsize=16)(self._find_cases)
 
     def _find_cases(self, layout: Layout) -> list[Assignment]:
-        senders, gains = self._senders, self._senders.usable_gains(layout.uav_m)
-        if not gains.size:
-            return []
-        planned = self._believed.cells(layout) if self._believed else Cells(np.full(self._everyone, -1), None)
-        flown = as_flown(senders, demand_of(senders, layout.uav_m), gains, planned.of_users(self._numbers))
-        if not senders.scenario.planner.survive:
-            return [flown]
-        return [flown, *(left for _, left in assignments_after_each_loss(senders, layout.uav_m, flown))]
+        flown = choose_servers(self._situation, layout.uav_m, self._believed.servers(layout).cells)
+        losses = flown.loads_after_each_loss(self._situation, layout.uav_m) if self._survives else ()
+        return [flown.load, *(load for _, load, _ in losses)] if flown.load else []
 
-    def _assign(self, layout: Layout) -> Assignment | None:
+    def _assignment(self, layout: Layout) -> Assignment | None:
         """Return the worst case, which guides the estimates."""
         return max(self._cases(layout), key=lambda case: self.penalty(_shortfall(case)).sum(), default=None)
 
@@ -177,7 +154,7 @@ class LoadAsFlown(Load):
 
     def evaluations(self, uavs: int) -> int:
         """Count one forecast for each loss. It needs no new assignment, so two count as one."""
-        return 1 + uavs // 2 if self._senders.scenario.planner.survive else 1
+        return 1 + uavs // 2 if self._survives else 1
 
 
 def _shortfall(found: Assignment) -> Floats:

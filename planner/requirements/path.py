@@ -101,9 +101,7 @@ class Path(Requirement):
         heading_rad = rng.uniform(0, 2 * np.pi, _PROPOSALS)
         towards = np.column_stack([np.cos(heading_rad), np.sin(heading_rad), np.zeros(_PROPOSALS)])
         reach_m = graph.range_m * rng.random((_PROPOSALS, 1)) ** 0.25
-        return np.asarray(
-            graph.tree.query(centre_m[rng.integers(len(centre_m), size=_PROPOSALS)] + reach_m * towards)[1]
-        )
+        return np.asarray(graph.tree.query(rng.choice(centre_m, _PROPOSALS) + reach_m * towards)[1])
 
     def additions(self, layout: Layout, beside: tuple[int, ...] = ()) -> list[int]:
         """Place relays across each gap, or else on the way from a gateway. They keep clear of the UAVs `beside`."""

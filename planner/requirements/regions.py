@@ -7,17 +7,18 @@ from typing import Self
 
 import numpy as np
 
-from ilacsim.planner.cover.bits import columns_of, common_columns, hits, row_sizes
+from ilacsim.planner.cover.bits import columns_of, common_columns, hits, pack, row_sizes
 from ilacsim.planner.evaluation.accuracy import judge_anchors
 from ilacsim.planner.evaluation.backhaul_graph import BackhaulGraph
-from ilacsim.planner.evaluation.regions import OutOfReach, Reasons, Regions, region_bits, with_the_papers_shapes
+from ilacsim.planner.evaluation.regions import Regions, region_bits
 from ilacsim.planner.evaluation.scan import MET, Constraints
 from ilacsim.planner.evaluation.service import assess, rate_is_lost
-from ilacsim.planner.evaluation.situation import HORIZONTAL, OPT_D, RATE, VERTICAL, Situation, accuracy_of, also_in
-from ilacsim.planner.evaluation.unserved import UnservedCause
+from ilacsim.planner.evaluation.situation import HORIZONTAL, NO_UAVS, ONLY, OPT_D, RATE, Situation, accuracy_of, also_in
+from ilacsim.planner.evaluation.unserved import OutOfReach, Reasons, UnservedCause
 from ilacsim.planner.requirements.requirement import NO_COLUMNS, Insertion, Layout, Requirement, Shortfalls
 from ilacsim.planner.theory.paper_geometry import DegenerateGeometryError, StationGeometry, rate_circle_radius_m
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
+from ilacsim.scenarios.errors import InputError
 from ilacsim.scenarios.model.radio.rates import highest_rate_bps
 from ilacsim.scenarios.schema.settings import TECHNOLOGY_NAMES
 
@@ -96,27 +97,28 @@ def _rate_regions(situation: Situation, candidate_m: Floats, graph: BackhaulGrap
     With backhaul, a region also holds the candidates from which a UAV links a station that gives the rate.
     """
     survive = situation.scenario.planner.survive
-    has_no_station = situation.needs[RATE] > situation.station_rates_bps().max(axis=0, initial=0)
-    may_lose_it = rate_is_lost(situation, np.zeros((3, 0))).any(axis=0) if survive else False
+    has_no_station = situation.needs[RATE] > situation.rates_bps().max(axis=0, initial=0)
+    may_lose_it = rate_is_lost(situation, NO_UAVS).any(axis=0) if survive else False
     users = np.flatnonzero(has_no_station | may_lose_it)
     constraints = Constraints.of_rate(situation).take(users)
     graph = None if survive else graph  # Two relays to one station do not outlive it.
     relaying = graph.through_stations(situation.with_users(users)) if graph else np.uint64(0)
     bits = region_bits(constraints, candidate_m) | relaying
-    regions = Regions(candidate_m, constraints, users, np.ones(len(users), bool), bits, graph is not None)
+    regions = Regions(
+        candidate_m, constraints, users, np.ones(len(users), bool), bits, np.ones_like(users), bool(graph)
+    )
     unreached = regions.take(regions.is_empty & has_no_station[users])
     regions = replace(regions, out_of_reach=_reasons(situation, unreached))
     if situation.scenario.planner.regions == "paper":
-        regions = with_the_papers_shapes(situation, regions, RATE, _circles)
-        regions = replace(regions, bits=regions.bits | relaying)
-    if survive:
-        regions = replace(regions, is_double=has_no_station[users] & (row_sizes(regions.bits) > 1))
+        _take_the_papers_shapes(situation, regions, RATE)
+        bits |= relaying
+    regions.needed[has_no_station[users] & (row_sizes(bits) > 1)] += survive
     return regions.without_empty_ones()
 
 
 def _reasons(situation: Situation, empty: Regions) -> Reasons:
     users = situation.with_users(empty.user)
-    best_bps = users.station_rates_bps().max(axis=0, initial=0)
+    best_bps = users.rates_bps().max(axis=0, initial=0)
     why = OutOfReach(UnservedCause.NOWHERE)
     if empty.candidate_m.size:
         best_m = empty.candidate_m[:, empty.constraints.best_positions(empty.candidate_m)]
@@ -158,9 +160,8 @@ class FourthAnchor(RegionCover):
         self._situation = situation
         self._factors = np.ones((3, len(situation.user_ids))) if factors is None else factors
         self._rounds = rounds
-        self.is_provisional = (
-            situation.scenario.is_predicted and rounds < _MOST_TIGHTENINGS and not situation.hooks.method
-        )
+        may_tighten = rounds < _MOST_TIGHTENINGS and not situation.hooks.method
+        self.is_provisional = situation.scenario.is_predicted and may_tighten
         super().__init__(_accuracy_regions(situation.tightened(self._factors), candidate_m))
 
     def refined(self, layout: Layout) -> "FourthAnchor | None":
@@ -180,13 +181,12 @@ def _accuracy_regions(situation: Situation, candidate_m: Floats) -> Regions:
     stations = situation.stations_beside_one_uav().bound()
     users = np.flatnonzero(situation.worst_shortfall(accuracy_of(stations)) > 1)
     constraints = Constraints.of_accuracy(situation, stations).take(users)
-    regions = Regions(
-        candidate_m, constraints, users, np.zeros(len(users), bool), region_bits(constraints, candidate_m)
-    )
+    bits = region_bits(constraints, candidate_m)
+    regions = Regions(candidate_m, constraints, users, np.zeros(len(users), bool), bits, np.ones_like(users))
     if (empty := np.flatnonzero(regions.is_empty)).size:
         _keep_what_can_be_met(situation, regions, empty)
     if situation.scenario.planner.regions == "paper":
-        regions = with_the_papers_shapes(situation, regions, OPT_D, _ellipses)
+        _take_the_papers_shapes(situation, regions, OPT_D)
     return regions.without_empty_ones()
 
 
@@ -197,23 +197,19 @@ def _keep_what_can_be_met(situation: Situation, regions: Regions, rows: Ints) ->
     stations = users.stations_beside_one_uav()
     others = stations.bound()
     deaf = stations.heard < situation.scenario.positioning.fewest_anchors - 1
-    kept = np.full_like(users.needs, np.nan)
-    for requirement in (OPT_D, HORIZONTAL, VERTICAL):
-        asked = np.flatnonzero(np.isfinite(users.needs[requirement]))
-        alone = np.full_like(kept, np.nan)
-        together = kept.copy()
-        alone[requirement] = together[requirement] = users.needs[requirement]
-        constraints = Constraints.of_accuracy(users.with_needs(together), others).take(asked)
+    is_kept = np.zeros(users.needs.shape, bool)
+    for requirement in range(OPT_D, len(is_kept)):
+        asked, alone = np.flatnonzero(np.isfinite(users.needs[requirement])), users.asking(ONLY[requirement])
+        constraints = Constraints.of_accuracy(users.asking(is_kept | ONLY[requirement]), others).take(asked)
         bits = region_bits(constraints, candidate_m)
-        possible = bits.any(axis=1)
-        kept[requirement, asked[possible]] = users.needs[requirement, asked[possible]]
+        is_kept[requirement, asked] = possible = bits.any(axis=1)
         regions.bits[rows[asked[possible]]] = bits[possible]
         regions.constraints.table[rows[asked[possible]]] = constraints.table[possible]
         nearest = stations
         if candidate_m.size and not possible.all():
-            best = Constraints.of_accuracy(users.with_needs(alone), others).best_positions(candidate_m)
+            best = Constraints.of_accuracy(alone, others).best_positions(candidate_m)
             nearest = stations.joined(users.one_uav_each(candidate_m, best))
-        possible_alone = users.with_needs(alone).worst_shortfall(accuracy_of(nearest.bound())) <= MET
+        possible_alone = alone.worst_shortfall(accuracy_of(nearest.bound())) <= MET
         attained = judge_anchors(users, nearest, uavs=1).promised
         for index in asked[~possible]:
             cause = UnservedCause.ACCURACY
@@ -241,3 +237,20 @@ def _ellipses(situation: Situation, user: int, candidate_m: Floats) -> Bools | N
     except DegenerateGeometryError:
         return None
     return geometry.region(situation.needs[OPT_D, user], candidate_m)
+
+
+def _take_the_papers_shapes(situation: Situation, regions: Regions, requirement: int) -> None:
+    """Put the paper's circle or ellipse in place of each exact region, wherever it has one for the user."""
+    scenario, radio = situation.scenario, situation.scenario.radio
+    has_other_links = radio.rate_model != "shannon" or radio.rician_k_db is not None or scenario.air_links_vary_by_place
+    if has_other_links or scenario.positioning.assumed_height_error_m or not situation.links.model.is_flat:
+        why = (
+            "the paper's circles and ellipses know of no terrain, wall, extra loss, assumed height or other link model"
+        )
+        raise InputError(f"{scenario.source}: planner.regions", why, 'Use regions = "exact".')
+    for row in np.flatnonzero(~regions.is_empty):
+        user, shape = int(regions.user[row]), _circles if requirement == RATE else _ellipses
+        if (inside := shape(situation, user, regions.candidate_m)) is not None:
+            regions.bits[row] = pack(inside[None])
+            if not inside.any():
+                regions.out_of_reach[user, requirement] = OutOfReach(UnservedCause.PAPERS_REGION)

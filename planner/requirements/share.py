@@ -22,7 +22,6 @@ import numpy as np
 
 from ilacsim.planner.evaluation import chances
 from ilacsim.planner.evaluation.scan import pair_cost
-from ilacsim.planner.evaluation.service import choose_servers
 from ilacsim.planner.evaluation.situation import RATE, Situation
 from ilacsim.planner.requirements.accuracy import AllAnchors
 from ilacsim.planner.requirements.load import Load
@@ -50,12 +49,12 @@ class ServedShare(Requirement):
         self.situation, self._candidate_m = situation, candidate_m
         self.user = np.flatnonzero(situation.is_pooled)[:1]
         self._weight = situation.people / situation.people.sum()
+        self._needing_a_link = self._weight * np.isfinite(situation.needs[RATE])
         self._allowed = 1 - (situation.scenario.served_share or 0) - 1e-9
-        load = Load(situation)
-        self._load = load if situation.scenario.radio.shared and load.user.size else None
+        self._load = Load(situation)
         asking = np.flatnonzero(situation.needs_accuracy & (self._weight > 0))
         self._accuracy = AllAnchors(situation, asking) if asking.size else None
-        self._parts = [part for part in (self._load, self._accuracy) if part]
+        self._parts = [part for part in (self._load if self._load.is_needed else None, self._accuracy) if part]
         self.most_options = max(_PAIRS_ESTIMATED // len(self._weight), 20)
         self._ground = chances.ground_failures(situation)
         self._uplinks = lru_cache(maxsize=8)(lambda layout: chances.Uplinks(situation, layout.uav_m, self._ground))
@@ -68,17 +67,12 @@ class ServedShare(Requirement):
         return other
 
     def _all_fail(self, layout: Layout) -> Floats:
-        return chances.all_fail(self._uplinks(layout).failures, self.situation.has_path(layout.uav_m))
+        return chances.all_fail(self._uplinks(layout).failures, self._load.servers(layout).has_path)
 
     def _chance(self, layout: Layout) -> tuple[Floats, Floats, Floats]:
         """Return each user's chance of a link, of their rates, and of being served."""
-        link = chances.link_chance(self.situation, self._all_fail(layout))
-        if self._load:
-            server, miss = self._load.cells(layout).server, self._load.miss(layout)
-        else:
-            servers = choose_servers(self.situation, layout.uav_m)
-            server, miss = servers.server, servers.load_miss
-        has_rate = self._uplinks(layout).chance(self.situation.has_path(layout.uav_m), server, miss)
+        link, servers = chances.link_chance(self.situation, self._all_fail(layout)), self._load.servers(layout)
+        has_rate = self._uplinks(layout).chance(servers.has_path, servers.server, servers.load_miss)
         served = has_rate.copy()
         if self._accuracy:
             served[self._accuracy.user] *= chances.accuracy_chance(self._accuracy.accuracy(layout))
@@ -97,9 +91,8 @@ class ServedShare(Requirement):
     def shortfall(self, layout: Layout) -> Floats:
         """Judge the layout as its plan will be judged."""
         link, _, served = self.chance(layout)
-        return self._shortfall(
-            link[None], [Shortfalls.of(part.shortfall(layout)) for part in self._parts], served[None]
-        )
+        parts = [Shortfalls.of(part.shortfall(layout)) for part in self._parts]
+        return self._shortfall(link[None], parts, served[None])
 
     def penalty(self, shortfall: Floats) -> Floats:
         """Charge a slope that goes on into the slack, so that a fleet serves as many as it can."""
@@ -122,7 +115,7 @@ class ServedShare(Requirement):
 
     def estimate_without(self, layout: Layout, columns: Ints) -> Shortfalls:
         """Leave each UAV out of the product. Any paths through it are taken to remain."""
-        has_path, failures = self.situation.has_path(layout.uav_m), self._uplinks(layout).failures
+        has_path, failures = self._load.servers(layout).has_path, self._uplinks(layout).failures
         cells = [self._ground.shape[1] + layout.columns.index(column) for column in columns]
         left = [chances.all_fail(failures, has_path & (np.arange(len(has_path)) != cell)) for cell in cells]
         parts = [part.estimate_without(layout, columns) for part in self._parts]
@@ -132,23 +125,16 @@ class ServedShare(Requirement):
         link -= (linked - has_rate) * (1 + chances.link_chance(self.situation, failures[:, cells]))
         return Shortfalls(np.zeros(1, int), self._shortfall(link, parts)[None])
 
-    def _likely_lost(self, layout: Layout, rng: np.random.Generator, count: int) -> Floats:
-        lost = self._weight * (1 + 1e-6 - self.chance(layout)[2])
-        return self.situation.user_m[:, rng.choice(len(lost), count, p=lost / lost.sum())]
-
     def locate(self, layout: Layout, item: int, rng: np.random.Generator) -> Floats:
         """Draw a user by the people who are expected to go unserved there."""
-        return self._likely_lost(layout, rng, 1)[:, 0]
+        lost = self._weight * (1 + 1e-6 - self.chance(layout)[2])
+        return self.situation.user_m[:, rng.choice(len(lost), p=lost / lost.sum())]
 
     def propose(self, insertion: Insertion, item: int | None) -> Ints:
         """Propose candidates from all over, and those that would give most people a link."""
         columns, failures = self._sample
         lost = chances.people_lost(self._needing_a_link, self._all_fail(insertion.others), failures)
         return np.append(columns[np.argsort(lost)[: _PROPOSALS // 4]], insertion.some_of(columns, _PROPOSALS))
-
-    @property
-    def _needing_a_link(self) -> Floats:
-        return np.asarray(self._weight * np.isfinite(self.situation.needs[RATE]))
 
     @cached_property
     def _sample(self) -> tuple[Ints, Floats]:
@@ -178,7 +164,7 @@ class ServedShare(Requirement):
     def additions(self, layout: Layout) -> list[int]:
         """Give enough people a link, and then add UAVs wherever the connections run out."""
         more = self._covering(layout)
-        return [*more.columns[len(layout) :], *(self._load.additions(more) if self._load else ())]
+        return [*more.columns[len(layout) :], *(self._load.additions(more) if self._load.is_needed else ())]
 
     def evaluations(self, uavs: int) -> int:
         """Count the users that the one item stands for."""

@@ -8,9 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ilacsim.planner.evaluation.regions import OutOfReach, Reasons
 from ilacsim.planner.evaluation.situation import Situation
-from ilacsim.planner.evaluation.unserved import Details, UnservedCause
+from ilacsim.planner.evaluation.unserved import Details, OutOfReach, Reasons, UnservedCause
 from ilacsim.planner.search.problem import attainable
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.errors import shortened

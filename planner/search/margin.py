@@ -147,7 +147,7 @@ def with_margin(search: LayoutSearch, layout: Layout) -> Layout:
     if not len(layout) or not search.score(layout).is_met:
         return centred(search, layout)
     may_solve_again = scenario.planner.prefer_margin and scenario.planner.method == "ilp" and not search.fixed
-    may_solve_again &= _is_small(problem.regions) and problem.regions.is_double is None
+    may_solve_again &= _is_small(problem.regions) and not problem.regions.needs_two
     if may_solve_again:
         search, layout = _first_that_is_met(search, layout, _without_a_line_of_sight(problem))
     search, layout = _first_that_is_met(search, layout, _with_shorter_links(search.problem))
@@ -159,10 +159,8 @@ def with_margin(search: LayoutSearch, layout: Layout) -> Layout:
 
 
 def _is_small(regions: Regions) -> bool:
-    pairs = len(regions) * regions.candidate_m.shape[1]
-    return (
-        0 < len(regions) <= _MOST_REGIONS and pairs * pair_cost(regions.constraints.links.scenario) ** 2 <= _MOST_PAIRS
-    )
+    pairs = len(regions) * regions.candidate_m.shape[1] * pair_cost(regions.constraints.links.scenario) ** 2
+    return 0 < len(regions) <= _MOST_REGIONS and pairs <= _MOST_PAIRS
 
 
 def _first_that_is_met(

@@ -14,9 +14,9 @@ import numpy as np
 
 from ilacsim.planner.cover.effort import Effort
 from ilacsim.planner.cover.solve import PartialCover
-from ilacsim.planner.evaluation.regions import Reasons
 from ilacsim.planner.evaluation.service import assess
 from ilacsim.planner.evaluation.situation import Situation
+from ilacsim.planner.evaluation.unserved import Reasons
 from ilacsim.planner.requirements.area import ServedAreas
 from ilacsim.planner.requirements.requirement import Layout, Requirement
 from ilacsim.planner.search.candidates import with_true_causes
@@ -122,15 +122,14 @@ class SmallFleets:
     def __init__(self, search: LayoutSearch, full: Layout) -> None:
         self.search, self._problem, self._full = search, search.problem, full
         self._scenario = search.problem.situation.scenario
-        self._is_small = (
-            len(full) <= _MOST_UAVS_OF_A_SMALL_PLAN and len(self._problem.user_weight) <= _MOST_USERS_OF_A_SMALL_PLAN
-        )
+        users = len(self._problem.user_weight)
+        self._is_small = len(full) <= _MOST_UAVS_OF_A_SMALL_PLAN and users <= _MOST_USERS_OF_A_SMALL_PLAN
         self._is_users_own = self._problem.situation.hooks.method is not None
         self._has_swept = False
         self.sizes = list(range(len(full)))
         """The curve has these sizes: all of them, or for many UAVs some that are evenly spread."""
         if len(full) > _MOST_UAVS_OF_A_SMALL_PLAN:
-            count = np.clip(_MOST_LINKS // (len(full) * len(self._problem.user_weight)), 4, 10)
+            count = np.clip(_MOST_LINKS // (len(full) * users), 4, 10)
             spread = np.linspace(0, len(full), count, endpoint=False)
             self.sizes = sorted({1, *spread.round().astype(int).tolist()})
 
@@ -358,14 +357,11 @@ def place_uavs(
     wider_m = None
     if share := search.problem.share:
         is_unlinked, users = share.chance(layout)[0] < 0.5, share.situation
-        needs = np.where(is_unlinked & users.is_pooled, users.needs, np.nan)
-        left_out = attainable(users.with_needs(needs), problem.candidate_m, problem.graph)[1]
+        left_out = attainable(users.asking(is_unlinked & users.is_pooled), problem.candidate_m, problem.graph)[1]
         out_of_reach |= with_true_causes(users, every_m, left_out)
         if not (is_cut_down or is_replan) and share.shortfall(layout)[0] <= 0:
-            wider = LayoutSearch(
-                search.problem.replacing(share, share.stricter(_STILL_LEFT_OUT)), effort, layout.columns
-            )
-            wider_m = (wider.run(MeetEverything(wider.problem), layout) or layout).uav_m
+            wider = search.problem.replacing(share, share.stricter(_STILL_LEFT_OUT))
+            wider_m = (LayoutSearch(wider, effort, layout.columns).run(MeetEverything(wider), layout) or layout).uav_m
     needed = (len(full) if is_cut_down else len(layout)) + omitted_uavs
     return Placement(
         uav_m=layout.uav_m,

@@ -26,8 +26,9 @@ import numpy as np
 import scipy  # Its parts load at their first use, which most plans never come to.
 
 from ilacsim.planner.evaluation.backhaul_graph import BackhaulGraph
-from ilacsim.planner.evaluation.regions import Reasons, Regions
-from ilacsim.planner.evaluation.situation import ACCURACY, RATE, Situation, also_in, priority_weights
+from ilacsim.planner.evaluation.regions import Regions
+from ilacsim.planner.evaluation.situation import ONLY, RATE, Situation, also_in, priority_weights
+from ilacsim.planner.evaluation.unserved import Reasons
 from ilacsim.planner.requirements.accuracy import AllAnchors, AllAnchorsAfterALoss, unattainable
 from ilacsim.planner.requirements.area import ServedAreas
 from ilacsim.planner.requirements.load import Load, LoadAsFlown
@@ -70,36 +71,23 @@ class PlacementProblem:
 
     def _for_users(self, area: ServedAreas | None) -> "PlacementProblem":
         situation = area.planned if area else self.situation
-        promised = situation.with_needs(np.where(situation.is_pooled, np.nan, situation.needs))
+        promised = situation.asking(~situation.is_pooled)
         coverages, out_of_reach = attainable(promised, self.candidate_m, self.graph)
         spacing = Spacing(situation.scenario.fleet.separation_m)
         wanted = promised.without(out_of_reach)
         worlds = [there.without(attainable(there, self.candidate_m)[1]) for _, there in also_in(wanted)]
-        requirements: tuple[Requirement, ...] = (
-            *coverages,
-            spacing,
-            *self.extra,
-            *self._paths(spacing),
-            *self._loads(wanted, worlds),
-            *_accuracies([wanted, *worlds]),
-        )
+        requirements = [*coverages, spacing, *self.extra, *self._paths(spacing), *_of_users(wanted, worlds)]
         if situation.is_pooled.any():
-            requirements += (ServedShare(situation, self.candidate_m),)
+            requirements.append(ServedShare(situation, self.candidate_m))
         if area:
-            requirements += (area,)
-        return replace(self, situation=situation, requirements=requirements, out_of_reach=out_of_reach)
+            requirements.append(area)
+        return replace(self, situation=situation, requirements=tuple(requirements), out_of_reach=out_of_reach)
 
     def _paths(self, spacing: Spacing) -> Iterator[Requirement]:
         for graph in filter(None, (self.graph, *self.other_graphs)):
             yield (path := Path(graph, spacing))
             if self.situation.scenario.planner.survive and graph.stations == len(self.situation.station_ids):
                 yield PathAfterALoss(path)
-
-    def _loads(self, believed: Situation, worlds: list[Situation]) -> Iterator[Requirement]:
-        planned = Load(believed) if believed.scenario.radio.shared else None
-        flown = [believed, *worlds] if believed.scenario.planner.survive else worlds
-        loads = [planned, *(LoadAsFlown(each, planned) for each in flown if each.scenario.radio.shared)]
-        yield from (load for load in loads if load and load.user.size)
 
     @cached_property
     def active(self) -> tuple[Requirement, ...]:
@@ -125,7 +113,7 @@ class PlacementProblem:
     def is_a_cover(self) -> bool:
         """Tell whether a hitting set of the regions is all that it takes, apart from keeping UAVs apart."""
         has_only_regions = all(isinstance(requirement, RegionCover | Spacing) for requirement in self.active)
-        return has_only_regions and self.regions.is_double is None
+        return has_only_regions and not self.regions.needs_two
 
     @cached_property
     def regions(self) -> Regions:
@@ -196,9 +184,7 @@ class PlacementProblem:
         problem = replace(self, requirements=requirements, out_of_reach=out_of_reach, is_counted=calls)
         if not self.share:
             return problem
-        needs = situation.needs.copy()
-        needs[ACCURACY] = np.nan
-        return problem.replacing(self.share, ServedShare(situation.with_needs(needs), self.candidate_m))
+        return problem.replacing(self.share, ServedShare(situation.asking(ONLY[RATE]), self.candidate_m))
 
     def refined(self, layout: Layout) -> "PlacementProblem | None":
         """Return a stricter problem, if a closer look at a finished layout shows that it is not enough."""
@@ -212,20 +198,23 @@ class PlacementProblem:
         return None
 
 
-def _accuracies(worlds: list[Situation]) -> Iterator[Requirement]:
-    for situation in worlds:
+def _of_users(believed: Situation, worlds: list[Situation]) -> Iterator[Requirement]:
+    """Yield the loads and the accuracies that have no regions, as believed and in the other worlds."""
+    planned, survive = Load(believed), believed.scenario.planner.survive
+    flown = [LoadAsFlown(each, planned) for each in ([believed, *worlds] if survive else worlds)]
+    yield from (load for load in (planned, *flown) if load.is_needed)
+    for situation in (believed, *worlds):
         if situation.anchor_mode == "all" and situation.needs_accuracy.any():
             yield AllAnchors.of(situation)
-            if situation.scenario.planner.survive:
+            if survive:
                 yield AllAnchorsAfterALoss.of(situation)
 
 
 def _backhauls(situation: Situation) -> list[Situation]:
     """List the believed situation, the other worlds whose backhaul differs, and each of these less one station."""
-    differing = (
-        there for _, there in also_in(situation) if there.backhaul and not there.backhaul.is_like(situation.backhaul)
-    )
-    worlds = [situation, *differing] if situation.backhaul else list(differing)
+    own = situation.backhaul
+    differing = [there for _, there in also_in(situation) if there.backhaul and not there.backhaul.is_like(own)]
+    worlds = [situation, *differing] if own else differing
     if not situation.scenario.planner.survive:
         return worlds
     stations = range(len(situation.station_ids))
@@ -257,10 +246,8 @@ def _allowed_m(requirement: Requirement, candidate_m: Floats) -> Floats:
     """Return the candidates at which a lone UAV does not break a hard requirement."""
     if not requirement.is_hard or requirement.needs_relays or not candidate_m.size:
         return candidate_m
-    nothing = Layout(candidate_m)
-    estimate = requirement.estimate_with(
-        Insertion(nothing, None, np.random.default_rng(0)), np.arange(candidate_m.shape[1])
-    )
+    nothing, every = Layout(candidate_m), np.arange(candidate_m.shape[1])
+    estimate = requirement.estimate_with(Insertion(nothing, None, np.random.default_rng(0)), every)
     before = np.maximum(requirement.shortfall(nothing)[estimate.items], 0)
     return candidate_m[:, (estimate.shortfall <= before[:, None]).all(axis=0)]
 

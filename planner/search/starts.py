@@ -27,23 +27,17 @@ from ilacsim.planner.cover import heuristics
 from ilacsim.planner.cover.bits import row_sizes
 from ilacsim.planner.cover.effort import Effort
 from ilacsim.planner.cover.solve import HittingSet, PartialCover, bounded, solve
-from ilacsim.planner.evaluation.regions import OutOfReach, Reasons, Regions
+from ilacsim.planner.evaluation.regions import Regions
 from ilacsim.planner.evaluation.situation import HORIZONTAL, OPT_D, RATE, VERTICAL
-from ilacsim.planner.evaluation.unserved import UnservedCause
+from ilacsim.planner.evaluation.unserved import OutOfReach, Reasons, UnservedCause
 from ilacsim.planner.requirements.requirement import Layout
 from ilacsim.planner.search.problem import PlacementProblem
 from ilacsim.scenarios import limits
-from ilacsim.scenarios.arrays import Floats, Ints
+from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.hooks import Hook
 from ilacsim.scenarios.schema.scenario import Scenario
 
 _MOST_ENTRIES = 25_000_000
-
-
-def _smallest_rows(regions: Regions) -> Ints:
-    sizes = row_sizes(regions.bits)
-    order = np.argsort(sizes, kind="stable")
-    return np.sort(order[: max(1, np.searchsorted(np.cumsum(sizes[order]), _MOST_ENTRIES))])
 
 
 def cover_regions(scenario: Scenario, regions: Regions, effort: Effort, prove: bool = True) -> HittingSet:
@@ -52,14 +46,10 @@ def cover_regions(scenario: Scenario, regions: Regions, effort: Effort, prove: b
     A very large problem is solved for its smallest regions, whose UAVs nearly always fall in the large
     ones too; what is missed is covered afterwards. The bound of a part holds for the whole.
     """
-    first = _smallest_rows(regions)
-    if len(first) == len(regions):
-        return _by_method(scenario, regions, effort, prove)
-    result = _by_method(scenario, regions.take(first), effort, prove)
+    result = _by_method(scenario, regions, effort, prove)
     chosen = list(result.chosen)
     while (missed := regions.open_rows(chosen)).any():
-        rest = regions.take(missed)
-        chosen += _by_method(scenario, rest.take(_smallest_rows(rest)), effort.scaled(0.1), prove=False).chosen
+        chosen += _by_method(scenario, regions.take(missed), effort.scaled(0.1), prove=False).chosen
     return HittingSet(chosen, result.lower_bound, effort.is_aborted)
 
 
@@ -81,6 +71,10 @@ def choose_columns(
 
 
 def _by_method(scenario: Scenario, regions: Regions, effort: Effort, prove: bool) -> HittingSet:
+    """Cover the smallest regions, as many as one matrix may hold."""
+    sizes = row_sizes(regions.bits)
+    order = np.argsort(sizes, kind="stable")
+    regions = regions.take(np.sort(order[: max(1, np.searchsorted(np.cumsum(sizes[order]), _MOST_ENTRIES))]))
     matrix = regions.matrix()
     chosen, bound = choose_columns(scenario, regions, matrix, effort, prove)
     return bounded(matrix, chosen, effort) if bound is None else HittingSet(chosen, bound, effort.is_aborted)
@@ -92,14 +86,10 @@ def partial_cover(scenario: Scenario, regions: Regions, user_weight: Floats, eff
         return None
     stride = int(row_sizes(regions.bits).sum() // _MOST_ENTRIES) + 1
     if stride > 1:
-        rng = np.random.default_rng(scenario.seed)
-        kept = np.bitwise_or.reduce(
-            np.uint64(1) << rng.integers(0, 64, (max(1, 64 // stride), regions.bits.shape[1]), np.uint64)
-        )
-        thin = regions.bits & kept
-        lost = ~thin.any(axis=1)
-        thin[lost] = regions.bits[lost]
-        regions = replace(regions, bits=thin)
+        shape = max(1, 64 // stride), regions.bits.shape[1]
+        drawn = np.random.default_rng(scenario.seed).integers(0, 64, shape, np.uint64)
+        thin = regions.bits & np.bitwise_or.reduce(np.uint64(1) << drawn)
+        regions = replace(regions, bits=np.where(thin.any(axis=1, keepdims=True), thin, regions.bits))
     return PartialCover(regions.matrix(), regions.user, user_weight, effort)
 
 
@@ -159,8 +149,8 @@ def cover_start(problem: PlacementProblem, kept: Layout, effort: Effort, prove: 
     """
     situation, regions = problem.situation, problem.regions
     method, layout, bounds = situation.hooks.method, kept, []
-    for turn in range(1 if regions.is_double is None else 2):  # Regions that need two UAVs get one in each turn.
-        wanted = regions.for_one_more(layout.columns) if len(layout) or regions.is_double is not None else regions
+    for turn in range(2 if regions.needs_two else 1):  # Regions that need two UAVs get one in each turn.
+        wanted = regions.for_one_more(layout.columns) if len(layout) or regions.needs_two else regions
         if method:
             cover = own_cover(method, situation.scenario, wanted, effort)
         else:

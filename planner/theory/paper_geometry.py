@@ -25,14 +25,6 @@ class Ellipse:
     minor_m: float
     angle_rad: float
 
-    def contains(self, x_m: Floats, y_m: Floats) -> Bools:
-        """Tell whether each point lies inside."""
-        east_m, north_m = x_m - self.centre_m[0], y_m - self.centre_m[1]
-        cosine, sine = math.cos(self.angle_rad), math.sin(self.angle_rad)
-        along_m, across_m = east_m * cosine + north_m * sine, north_m * cosine - east_m * sine
-        inside = (along_m * self.minor_m) ** 2 + (across_m * self.major_m) ** 2 <= (self.major_m * self.minor_m) ** 2
-        return inside & (np.abs(along_m) <= self.major_m)
-
 
 @dataclass(frozen=True)
 class Cone:
@@ -53,17 +45,12 @@ class Cone:
         """Tell whether the requirement is past the limit of Proposition 1 or 3."""
         return self.level > math.hypot(*self.normal)
 
-    @property
-    def is_bounded(self) -> bool:
-        """Tell whether the cone holds no horizontal direction, so that a horizontal cut is an ellipse."""
-        return self.level > math.hypot(*self.normal[:2])
-
     def ellipse(self, altitude_m: float) -> Ellipse:
         """Cut the cone at an altitude, as Propositions 2 and 4 do."""
         rise_m = altitude_m - self.apex_m[2]
         if self.is_empty:
             raise DegenerateGeometryError("no direction meets the requirement")
-        if not self.is_bounded:
+        if self.level <= math.hypot(*self.normal[:2]):
             raise DegenerateGeometryError("the region is unbounded, because |ε̃| ≤ c3")
         if rise_m * self.normal[2] <= 0:
             raise DegenerateGeometryError("the cone opens away from this altitude")
@@ -142,40 +129,28 @@ class StationGeometry:
         """Return the largest opt-D1 with det(H) ≥ 0 (Proposition 1), and with det(H) < 0 (Proposition 3)."""
         return (self.c1 - self.c2) ** 2 / self.d1_m6, (self.c1 + self.c2) ** 2 / self.d1_m6
 
-    @property
-    def upward_limit(self) -> float:
-        """Return the feasibility limit of the case whose cone opens upward."""
-        return self.feasibility_limits[int(self.alpha[2] < 0)]
-
     def cones(self, opt_d: float) -> tuple[Cone, Cone]:
         """Return the cones of directions that reach `opt_d`, for det(H) ≥ 0 and for det(H) < 0."""
         root = math.sqrt(self.d1_m6 * opt_d)
         return Cone(self.user_m, self.alpha, root + self.c2), Cone(self.user_m, -self.alpha, root - self.c2)
 
-    def printed_corollary_range(self) -> tuple[float, float]:
-        """Return Corollary 1's range as printed. It may pass the feasibility limit, or name the downward cone."""
-        return (self.c3 - abs(self.c2)) ** 2 / self.d1_m6, (self.c3 + abs(self.c2)) ** 2 / self.d1_m6
-
     def corollary_range(self) -> tuple[float, float]:
-        """Return the part of Corollary 1's range of opt-D that gives an ellipse above the user."""
-        low, high = self.printed_corollary_range()
+        """Return the part of Corollary 1's range of opt-D that gives an ellipse above the user.
+
+        As printed, the range may pass the feasibility limit of the upward cone, or name the downward one.
+        """
+        low, high = (self.c3 - abs(self.c2)) ** 2 / self.d1_m6, (self.c3 + abs(self.c2)) ** 2 / self.d1_m6
+        upward_limit = self.feasibility_limits[int(self.alpha[2] < 0)]
         if self.c2 * self.alpha[2] < 0:
             raise DegenerateGeometryError("the corollary's cone opens downward")
-        if low >= self.upward_limit:
+        if low >= upward_limit:
             raise DegenerateGeometryError("the corollary's whole range is past the feasibility limit")
-        return low, min(high, self.upward_limit)
+        return low, min(high, upward_limit)
 
     def region(self, opt_d: float, position_m: Floats) -> Bools:
-        """Mark the positions that reach `opt_d`: by the ellipses, or by the cone itself where it is unbounded."""
-        inside = np.zeros(position_m.shape[1], bool)
-        for cone in self.cones(opt_d):
-            if not cone.is_bounded:
-                inside |= cone.contains(position_m)
-                continue
-            for altitude_m in np.unique(position_m[2]):
-                if not cone.is_empty and (altitude_m - self.user_m[2]) * cone.normal[2] > 0:
-                    inside |= (position_m[2] == altitude_m) & cone.ellipse(altitude_m).contains(*position_m[:2])
-        return inside
+        """Mark the positions that reach `opt_d`. They lie in a cone, whose cut at each altitude is the ellipse."""
+        first, second = self.cones(opt_d)
+        return first.contains(position_m) | second.contains(position_m)
 
 
 def _range_m(radio: Radio, needed_gain: Floats, power_factor: float, exponent: float) -> float:
