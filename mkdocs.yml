@@ -49,6 +49,7 @@ nav:
       - planner.md
       - checks.md
   - Evidence:
+      - references.md
       - benchmarks.md
   - Reference:
       - glossary.md

@@ -26,13 +26,12 @@ def blocks(page):
     return re.findall(r"(?ms)^```(\w+)(?: file=(\S+))?\n(.*?)^```", page.read_text(encoding="utf-8"))
 
 
-def check_the_demo(folder):
-    """The README quotes its answer. Another machine's search may differ in a number."""
-    (quoted,) = re.findall(r"(?m)(?:^> .*\n)+", PAGES[0].read_text(encoding="utf-8"))
-    answer = " ".join(json.loads((folder / "summary.json").read_bytes())["answer"])
-    quoted, answer = (" ".join(re.findall(r"[A-Za-z]+", text)) for text in (quoted, answer))
+def check_the_quote(name, sentences):
+    """The README quotes the start of this scenario's answer. Another machine's search may differ in a number."""
+    readme = PAGES[0].read_text(encoding="utf-8")
+    (quoted,) = re.findall(rf"`ilacsim run {name}` answers:\n\n((?:> .*\n)+)", readme)
+    quoted, answer = (" ".join(re.findall(r"[A-Za-z]+", text)) for text in (quoted, " ".join(sentences)))
     assert answer.startswith(quoted)
-    assert sum(path.stat().st_size for path in folder.iterdir()) < 40e6
 
 
 @pytest.mark.parametrize(
@@ -61,7 +60,13 @@ def test_examples(page, tmp_path, monkeypatch):
         if os.environ.get("ILACSIM_KEEP_PICTURES"):
             shutil.copyfile(drawn, page.parent / name)
     if (demo := tmp_path / "runs" / "valley").exists():
-        check_the_demo(demo)
+        check_the_quote("valley", json.loads((demo / "summary.json").read_bytes())["answer"])
+        assert sum(path.stat().st_size for path in demo.iterdir()) < 40e6
+
+
+@pytest.mark.long
+def test_the_readme_quotes_the_answer_for_the_paper():
+    check_the_quote("paper", ilacsim.validate(ilacsim.simulate("paper")).answer.sentences)
 
 
 def test_each_example_of_the_gallery_is_short_and_public_and_has_a_picture():
@@ -95,3 +100,8 @@ def test_the_architecture_names_every_package_and_only_files_that_exist():
         assert (ROOT / folder / start).is_file()
     named = re.findall(r"`((?:scenarios|planner|sim|analysis|tests)/[\w/.]*)`", page)
     assert [path for path in named if not (ROOT / path).exists()] == []
+
+
+def test_the_prose_of_the_manual_stays_short():
+    words = {page.name: len(page.read_text("utf-8").split()) for page in PAGES if page.name not in generate.PAGES}
+    assert sum(words.values()) < 22_000, words
