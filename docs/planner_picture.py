@@ -57,7 +57,7 @@ def main() -> None:
         "4. Most served": fleets.best(SMALL_FLEET),
     }
     with styled():
-        figure, all_axes = panels(len(steps), height_in=3.1)
+        figure, all_axes = panels(len(steps), columns=2, width_in=6.5, height_in=3.1)
         for axes, (step, layout) in zip(all_axes, steps.items(), strict=True):
             draw(axes, situation, layout, step)
         figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)

@@ -175,10 +175,11 @@ def correlate(scenario: ScenarioLike, snr_db: float, delay_s: float, seed: int =
     4. It states the posterior's variance, plus a part for a path that may hide under the noise. That part grows as the
        link gets weaker and its channel longer.
 
-    The variance has three constants, which are fitted to random channels. The network calibrates it by link trials at
-    every 3 dB of SNR: it takes off their mean error, and scales the variance to hold 95 % of them. The planner predicts
-    from the same trials. With ``multipath = "none"``, a path that proves to be alone gets the maximum-likelihood
-    estimate instead, which reaches the CRLB.
+    The variance has three constants, which are fitted to random channels with delay spreads of 30 to 700 ns. It is
+    cautious on a weak link with few echoes, and too sure on a weak one with a microsecond of them. The network
+    therefore calibrates it by link trials at every 3 dB of SNR: it takes off their mean error, and scales the variance
+    to hold 95 % of them. The planner predicts from the same trials. With ``multipath = "none"``, a path that proves to
+    be alone gets the maximum-likelihood estimate instead, which reaches the CRLB.
 
     Colliding anchors raise the receiver's estimate of the noise, and its thresholds with it. So does a strong path,
     because LTE's comb is uneven: on 10 MHz, nothing is trusted that is more than about 35 dB under the whole channel.
