@@ -1,4 +1,9 @@
-"""The dispatcher decides who flies where and when, in a run or for the schedule of one plan."""
+"""The dispatcher decides who flies where and when, in a run or for the schedule of one plan.
+
+A relief is booked only when a pad is free, the earliest deadline first, and early enough for those behind it. Reliefs
+are spaced evenly, as a burst needs a spare for each. None is sent to a post whose UAV can stay to the end. A UAV that
+has landed is sent out again one margin after it is ready, and a launch that finds no clear way is tried again later.
+"""
 
 import math
 from collections.abc import Callable, Sequence
