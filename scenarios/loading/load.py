@@ -18,6 +18,7 @@ from ilacsim.scenarios.hooks import Hooks, own_code_note
 from ilacsim.scenarios.loading.base_site import with_the_base_on_land
 from ilacsim.scenarios.loading.consistency import check_consistency
 from ilacsim.scenarios.loading.other_worlds import terrain_file, with_other_terrains_in, with_other_worlds_checked
+from ilacsim.scenarios.loading.raised_zones import with_raised_zones_in_force
 from ilacsim.scenarios.loading.resolve import resolve
 from ilacsim.scenarios.loading.terrain_window import on_terrain
 from ilacsim.scenarios.model.flight.airspace import Airspace
@@ -156,8 +157,6 @@ def _completed(scenario: Scenario, folder: Path, earlier: Scenario | None, leewa
 def with_zones_in_force(scenario: Scenario) -> Scenario:
     """Return the scenario with the raised zones and those of towers, unless its base or given UAVs are in one."""
     if scenario.raised_zones:
-        from ilacsim.scenarios.loading.raised_zones import with_raised_zones_in_force
-
         scenario = with_raised_zones_in_force(scenario)
     if scenario.buildings:
         from ilacsim.scenarios.loading.town import with_zones_round_towers

@@ -5,8 +5,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import shapely
 
-from ilacsim.scenarios.errors import InputError
+from ilacsim.scenarios.model.flight.airspace import simple_polygon
 from ilacsim.scenarios.schema.places import PointM, ServiceArea, User, UserTraits
 
 _CIRCLE_CORNERS = 32
@@ -35,8 +36,6 @@ def named_apart(areas: Sequence[ServiceArea]) -> Iterator[ServiceArea]:
 
 def even_places_m(polygon_m: Sequence[PointM], count: int, skipped: int = 0) -> Any:
     """Return points spread evenly over a polygon, and on no lattice, with shape (count, 2)."""
-    import shapely
-
     triangles = shapely.get_parts(shapely.constrained_delaunay_triangles(shapely.Polygon(polygon_m)))
     corner_m = shapely.get_coordinates(triangles).reshape(-1, 4, 2)
     ends = np.cumsum(shapely.area(triangles))
@@ -49,15 +48,8 @@ def even_places_m(polygon_m: Sequence[PointM], count: int, skipped: int = 0) -> 
 
 def places_for_testing(areas: Sequence[ServiceArea], source: str) -> Iterator[User]:
     """Yield users who show in a run how each area is served. The planner never plans for them."""
-    import shapely
-
     for area in areas:
-        outline = shapely.Polygon(area.polygon_m)
-        if not outline.is_valid or not outline.area:
-            cause = f"is not a simple polygon: {shapely.is_valid_reason(outline)}"
-            raise InputError(
-                f"{source}: service_areas, {area.name!r}", cause, "List the corners in order round the outline."
-            )
+        simple_polygon(area.polygon_m, f"{source}: service_areas, {area.name!r}")
         traits = area.model_dump(include=set(UserTraits.model_fields))
         count = max(TEST_PLACES // len(areas), _FEWEST_TEST_PLACES)
         for number, (x_m, y_m) in enumerate(even_places_m(area.polygon_m or (), count).round(3).tolist(), start=1):

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import shapely
 
-from ilacsim.scenarios.errors import InputError, note, shortened
+from ilacsim.scenarios.errors import note, shortened
+from ilacsim.scenarios.model.flight.airspace import simple_polygon
 from ilacsim.scenarios.read.zone_shapes import corners_m, grown, highest_flight_m, without_holes
 from ilacsim.scenarios.schema.places import NoFlyZone, RaisedZone
 from ilacsim.scenarios.schema.scenario import Scenario
@@ -50,10 +51,7 @@ def with_few_corners(shape: Any, step_m: float) -> Any:
 
 
 def _in_force(zone: RaisedZone, scenario: Scenario) -> Any:
-    outline = shapely.Polygon(zone.polygon_m)
-    if not outline.is_valid:
-        cause = f"is not a simple polygon: {shapely.is_valid_reason(outline)}"
-        raise InputError(f"raised_zones, {zone.name!r}", cause, "List the corners in order round the outline.")
+    outline = simple_polygon(zone.polygon_m, f"raised_zones, {zone.name!r}")
     if zone.above == "ground":
         return outline if zone.floor_m <= highest_flight_m(scenario) else shapely.Polygon()
     if not scenario.has_terrain:

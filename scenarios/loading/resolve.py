@@ -4,8 +4,8 @@ Each reader is imported where it is used, so that a scenario without files loads
 """
 
 import os
-from collections.abc import Callable, Iterator, Sequence
-from itertools import product
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice, product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -27,33 +27,40 @@ Place = TypeVar("Place", Station, User)
 
 
 _FILES = ("user_files", "station_files", "no_fly_files", "event_files")
-_OF_POINTS = ("base", "centre", "polygon", "waypoints")
-"""Each of these keys ends in _m or in _deg, and holds one point or several."""
+_OF_ONE_POINT, _OF_POINTS = ("base", "centre"), ("polygon", "waypoints")
+"""Each of these keys ends in _m or in _deg."""
 
 
 def _points(table: Any, unit: str) -> list[Any]:
     """Return the points that any table of a scenario gives in "m" as (x, y), or in "deg" as (latitude, longitude)."""
-    keys = vars(table)
     if isinstance(table, Station | User):
         point = (table.x_m, table.y_m) if unit == "m" else (table.lat_deg, table.lon_deg)
         return [] if None in point else [point]
-    return [point for stem in _OF_POINTS for point in np.reshape(keys.get(f"{stem}_{unit}") or (), (-1, 2)).tolist()]
+    alone = (getattr(table, f"{stem}_{unit}", None) for stem in _OF_ONE_POINT)
+    return [*filter(None, alone), *(one for stem in _OF_POINTS for one in getattr(table, f"{stem}_{unit}", ()) or ())]
 
 
-def _in_metres(table: Any, frame: LocalFrame | None) -> Any:
-    """Return any table of a scenario with metres in place of its degrees, and a polygon in place of its circle."""
-    if frame and (degrees := _points(table, "deg")):
-        points_m = tuple(map(tuple, frame.to_metres(*np.transpose(degrees)).round(4).T.tolist()))
-        if isinstance(table, Station | User):
-            ((x_m, y_m),) = points_m
-            return table.model_copy(update={"x_m": x_m, "y_m": y_m, "lat_deg": None, "lon_deg": None})
-        stem = next(stem for stem in _OF_POINTS if vars(table).get(f"{stem}_deg"))
-        metres = points_m[0] if stem in ("base", "centre") else points_m
-        table = table.model_copy(update={f"{stem}_m": metres, f"{stem}_deg": None})
-    if vars(table).get("centre_m"):
+def _with_metres(table: Any, points_m: tuple[Any, ...]) -> Any:
+    """Return any table of a scenario with these points in place of its degrees, and a polygon in place of a circle."""
+    if isinstance(table, Station | User):
+        keys = ({"x_m": x_m, "y_m": y_m, "lat_deg": None, "lon_deg": None} for x_m, y_m in points_m)
+        return table.model_copy(update=next(keys, None))
+    for stem in (*_OF_ONE_POINT, *_OF_POINTS):
+        if getattr(table, f"{stem}_deg", None):
+            metres = points_m if stem in _OF_POINTS else points_m[0]
+            table = table.model_copy(update={f"{stem}_m": metres, f"{stem}_deg": None})
+    if getattr(table, "centre_m", None):
         corners_m = circle_m(table.centre_m, table.radius_m)
         return table.model_copy(update={"polygon_m": corners_m, "centre_m": None, "radius_m": None})
     return table
+
+
+def _in_metres(tables: Iterable[Any], frame: LocalFrame | None) -> tuple[Any, ...]:
+    """Return some tables of a scenario in metres. All their points are projected in one call, which is much quicker."""
+    found = [(table, _points(table, "deg")) for table in tables]
+    degrees = np.reshape([point for _, points in found for point in points], (-1, 2)).T
+    points_m = zip(*frame.to_metres(*degrees).round(4).tolist(), strict=True) if frame else iter(())
+    return tuple(_with_metres(table, tuple(islice(points_m, len(points)))) for table, points in found)
 
 
 def _entries(scenario: Scenario, *keys: str) -> Iterator[tuple[str, Any]]:
@@ -87,18 +94,18 @@ def resolve(
             scenario = with_profile("field" if is_real else "paper")
             scenario._event_lines = lines
         frame = LocalFrame(origin) if origin else None
-        areas = [_in_metres(area, frame) for area in areas]
+        areas = _in_metres(areas, frame)
         for user in places_for_testing(areas, scenario.source):
             users[f"{scenario.source}: the test place {user.id!r}"] = user
         _check_ids(users)
         resolved = {
             "origin": origin,
             "start": start,
-            "fleet": _in_metres(scenario.fleet, frame),
-            "stations": _merge_sectors([_in_metres(one, frame) for one in stations.values()], scenario.mast_radius_m),
-            "users": tuple(_in_metres(user, frame) for user in users.values()),
-            "service_areas": tuple(areas),
-            "events": tuple(_in_metres(event, frame) for event in events),
+            "fleet": _in_metres([scenario.fleet], frame)[0],
+            "stations": _merge_sectors(_in_metres(stations.values(), frame), scenario.mast_radius_m),
+            "users": _in_metres(users.values(), frame),
+            "service_areas": areas,
+            "events": _in_metres(events, frame),
         }
         scenario = _with_shapes(scenario.model_copy(update=resolved), folder, read, frame)
     folders = {relative_path(folder, file.path).parent for file in files if file.path}
@@ -116,15 +123,14 @@ def _with_shapes(scenario: Scenario, folder: Path, read: list["Frame"], frame: L
         from ilacsim.scenarios.read.areas import footprints
 
         outlines += footprints(read, scenario, frame)
-    zones = [_in_metres(zone, frame) for zone in scenario.no_fly if not zone.floor]
-    raised = [_in_metres(zone, frame) for zone in scenario.raised_zones]
+    zones = _in_metres((zone for zone in scenario.no_fly if not zone.floor), frame)
+    raised = _in_metres(scenario.raised_zones, frame)
     for where, file in _entries(scenario, "no_fly_files"):
         from ilacsim.scenarios.read.zones import read_zones
 
         from_the_ground, with_a_floor = read_zones(file, relative_path(folder, file.path), where, scenario, frame)
-        zones += from_the_ground
-        raised += with_a_floor
-    return scenario.model_copy(update={"footprints": outlines, "no_fly": tuple(zones), "raised_zones": tuple(raised)})
+        zones, raised = (*zones, *from_the_ground), (*raised, *with_a_floor)
+    return scenario.model_copy(update={"footprints": outlines, "no_fly": zones, "raised_zones": raised})
 
 
 def _listed(places: Sequence[Place], where: str) -> dict[str, Place]:
@@ -203,7 +209,7 @@ def _gather_stations(scenario: Scenario, folder: Path, of_users: Sequence[Any]) 
     return stations
 
 
-def _gather_areas(scenario: Scenario, folder: Path) -> list[ServiceArea]:
+def _gather_areas(scenario: Scenario, folder: Path) -> tuple[ServiceArea, ...]:
     areas = []
     for where, area in _entries(scenario, "service_areas"):
         if area.path is None:
@@ -213,7 +219,7 @@ def _gather_areas(scenario: Scenario, folder: Path) -> list[ServiceArea]:
 
             areas += read_areas(area, relative_path(folder, area.path), where)
     limits.SERVICE_AREAS.check(len(areas), f"{scenario.source}: service_areas")
-    return list(named_apart(areas))
+    return tuple(named_apart(areas))
 
 
 def _with_waypoints(event: Event, folder: Path) -> Event:

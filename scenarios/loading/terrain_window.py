@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import shapely
 
 from ilacsim.scenarios.arrays import Bools, Floats
 from ilacsim.scenarios.coordinates import LocalFrame, without_an_origin
@@ -186,8 +187,6 @@ def _read(scenario: Scenario, settings: Terrain, paths: list[Path]) -> "RasterGr
 
 def _probes_m(corners_m: Any, cell_m: float) -> Floats:
     """Return about one point in each cell of a polygon, and its corners, with shape (points, 2)."""
-    import shapely
-
     low_m, high_m = _box_round_m(corners_m)
     counts = np.minimum((high_m - low_m) / cell_m + 2, _MOST_PROBES).astype(int)
     points_m = np.reshape(np.meshgrid(*map(np.linspace, low_m, high_m, counts)), (2, -1))

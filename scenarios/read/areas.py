@@ -53,14 +53,8 @@ def in_metres(frame: Frame, shapes: Any, local: LocalFrame | None) -> Any:
 
 def footprints(frames: Sequence[Frame], scenario: Scenario, local: LocalFrame | None) -> tuple[str, ...]:
     """Return the lines and polygons of the users' files as WKT, also those left out, as far as a map can show them."""
-    shapes = np.array(
-        [
-            shape
-            for one in frames
-            for shape in in_metres(one, one.outlines[shapely.get_dimensions(one.outlines) > 0], local)
-        ],
-        object,
-    )
+    drawn = (in_metres(one, one.outlines[shapely.get_dimensions(one.outlines) > 0], local) for one in frames)
+    shapes = np.concatenate(list(drawn))
     if not shapes.size:
         return ()
     low_m, high_m = np.transpose(scenario.widest_box_m())

@@ -53,6 +53,8 @@ def as_cell(value: Any) -> str:
 
     A list, as of ED-318's names in several languages, counts as its first entry. Other tables become JSON.
     """
+    if value is None or isinstance(value, str):
+        return value or ""
     first = next(iter(value), None) if isinstance(value, list | np.ndarray) else value
     if first is None or first != first or isinstance(first, bytes):
         return ""

@@ -44,9 +44,8 @@ _KML_CORNER = re.compile(rf"{_NUMBER}(?:\s*,{_NUMBER}){{1,2}},?(?!\S)")
 _KML_SHAPES = ("Point", "LineString", "LinearRing", "Polygon", "MultiGeometry")
 _FEWEST_CORNERS = {"Point": 1, "LineString": 2, "LinearRing": 3, "Track": np.inf, "Model": np.inf}
 _GPX_LAYERS = {"wpt": "waypoints", "rtept": "route_points", "trkpt": "track_points"}
-_GPX_DEGREES = re.compile(rf"""\s(lat|lon)\s*=\s*["']({_NUMBER})\s*["']""")
-_GPX_CLUTTER = re.compile(r"(?s)<!--.*?-->|</?\w+:\w+Extension\b[^>]*>|(</?)\w+:")
-"""Comments, Garmin's wrappers and prefixes would hide an extension such as `people` from GDAL."""
+_GPX_CLUTTER = {r"</?\w+:\w+Extension\b[^>]*>": "", r"<\w+:": "<", r"</\w+:": "</"}
+"""Garmin's wrappers, and prefixes, would hide an extension such as `people` from GDAL."""
 _MEND = "Mend that place, or export it again."
 _UUID = re.compile(r"(?i)\{?[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}\}?")
 _OSM_KINDS = ("node", "way", "relation")
@@ -347,14 +346,21 @@ def _kml_frame(whole: Element, files: Sequence[str], source: str, request: Reque
 
 def _checked_gpx(text: str, source: str) -> tuple[bytes, list[str]]:
     """Return a GPX text for GDAL, and its layers of points. Refuse a latitude such as 50,5, which GDAL takes for 50."""
+    for clutter, plain in _GPX_CLUTTER.items():
+        text = re.sub(clutter, plain, text)
+    parser, tags = expat.ParserCreate(), []
+
+    def check(tag: str, written: dict[str, str]) -> None:
+        if tag in _GPX_LAYERS:
+            tags.append(tag)
+            if not ((point := _lon_lat(written)) and abs(point[0]) <= 180 and abs(point[1]) <= 90):
+                cause = f"has no valid lat and lon: {str(written)[:99]}"
+                raise InputError(f"{source}: point {len(tags)}", cause, "Write degrees.")
+
+    parser.StartElementHandler = check
     with reporting_damage(source, expat.ExpatError, advice=_MEND):
-        expat.ParserCreate().Parse(text, True)
-    points = re.findall(r"<(wpt|rtept|trkpt)\b([^>]*)", text := _GPX_CLUTTER.sub(r"\1", text))
-    for number, (_, written) in enumerate(points, start=1):
-        degrees = dict(_GPX_DEGREES.findall(written))
-        if not (abs(float(degrees.get("lat", "nan"))) <= 90 and abs(float(degrees.get("lon", "nan"))) <= 180):
-            raise InputError(f"{source}: point {number}", f"has no valid lat and lon:{written[:99]}", "Write degrees.")
-    return text.encode(), [layer for tag, layer in _GPX_LAYERS.items() if tag in dict(points)]
+        parser.Parse(data := text.encode(), True)
+    return data, [layer for tag, layer in _GPX_LAYERS.items() if tag in tags]
 
 
 def _gpx_frame(data: bytes, layers: Sequence[str], source: str, request: Request) -> Frame:
@@ -396,7 +402,7 @@ def read_track(path: Path) -> tuple[list[tuple[float, float]], list[float] | Non
         raise InputError(str(path), "holds no track, route or waypoints", "Export the track as GPX.")
     with gdal_reading(data, str(path)) as pyogrio:
         *_, wkb, (stamps,) = pyogrio.raw.read(data, layer=layers[-1], columns=["time"], datetime_as_string=True)
-    route = [(lat_deg, lon_deg) for lon_deg, lat_deg in shapely.get_coordinates(shapely.from_wkb(wkb)).tolist()]
+    route = list(zip(*shapely.get_coordinates(shapely.from_wkb(wkb)).T[::-1].tolist(), strict=True))
     if not any(stamps) and data.count(b"</time>") < max(len(route), 2):  # GDAL drops a time that it cannot read.
         return route, None
     moments = pd.to_datetime(stamps, format="ISO8601", utc=True, errors="coerce")

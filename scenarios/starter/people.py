@@ -4,10 +4,8 @@ What a file's columns mean is not decided here: the scenario reads them in the s
 """
 
 import re
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import starmap
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +15,7 @@ import tomli_w
 
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.errors import InputError, notes, quietly
-from ilacsim.scenarios.read.columns import NAMES, folded, matching
+from ilacsim.scenarios.read.columns import NAMES, matching
 from ilacsim.scenarios.read.counts import CHOOSE, WIDEST_PIECE_M, Population, population_of_frame, population_of_raster
 from ilacsim.scenarios.read.frame import Frame
 from ilacsim.scenarios.read.geography import WGS84, UnknownGridError, Vicinity
@@ -28,13 +26,10 @@ from ilacsim.scenarios.read.users import USUAL_PLACES
 from ilacsim.scenarios.schema.places import UserFile
 from ilacsim.scenarios.starter.proposals import UNKNOWN, Environment, of_buildings, of_residents
 
-_MOST_UNGROUPED, _MOST_GRADES, _WIDEST_DEG = 600, 12, 30.0
+_MOST_UNGROUPED, _MOST_CHOICES, _WIDEST_DEG = 600, 12, 30.0
 _LARGEST_BUILDING_M = 120.0
 """If the typical shape is wider than this, they are a census's blocks or cells."""
 _LAYERS_OF_PEOPLE = "built.?up|building|people|popul|person|shelter|damage|structure"
-_HARMED = re.compile(
-    r"(?i)(?!.*(\b(no|not|non)\b|\bun|negligible)).*(destroy|damage|collaps|severe|major|zerstört|beschädigt|[全半]壊)"
-)
 _REMEDIES = """\
 # This file could not be read as it is. One of these keys may help:
 # columns = { id = "Name", lat_deg = "Its latitude", lon_deg = "Its longitude" }
@@ -50,7 +45,7 @@ def toml_value(value: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(toml_value, value))}]"
     if isinstance(value, dict):
-        return f"{{ {', '.join(starmap(toml_line, value.items()))} }}"
+        return f"{{ {', '.join(map(toml_line, value, value.values()))} }}"
     return tomli_w.dumps({"v": value}).removeprefix("v = ").strip()
 
 
@@ -117,23 +112,12 @@ def _looks_like_degrees(frame: Frame) -> bool:
 
 
 def _hints(frame: Frame) -> Iterator[str]:
-    """Yield keys as comments: for a KML file's folders, OpenStreetMap's buildings, and a likely damage grade."""
+    """Yield as comments the keys that choose rows by a column of a few words, such as a damage grade or a folder."""
     for header in frame.columns:
-        counts = Counter(filter(None, frame.table[header]))
-        harmed = list(filter(_HARMED.match, counts)) if len(counts) <= _MOST_GRADES else []
-        listed = ", ".join(f"{toml_value(value)} ({count:,})" for value, count in counts.most_common(_MOST_GRADES))
-        if header == "folder" and len(counts) > 1:
-            what, line = f"It has several folders: {listed}.", toml_line("layer", next(iter(counts)))
-        elif header == "building" and 0 < counts.total() < len(frame):
-            what = f"Of {len(frame):,} features, {counts.total():,} are buildings."
-            line = toml_line("where", {header: list(counts)})
-        elif 1 < len(counts) <= _MOST_GRADES and (harmed or re.search("damage|grading|dmggra", folded(header))):
-            what = f"{toml_value(header)} looks like a damage grade: {listed}."
-            line = toml_line("where", {toml_value(header): harmed or list(counts)[:1]})
-        else:
-            continue
-        notes.warning("%s: %s All are read; the scenario shows how to choose.", frame.source, what)
-        yield from (f"# {what} All are read. To choose:", f"# {line}")
+        words = [cell for cell in frame.table[header].unique() if not cell[:1].isdecimal()]
+        is_a_choice = len(words) <= _MOST_CHOICES and frame.table[header].astype(bool).mean() > 0.5
+        if len(words) > 1 and header not in frame.headers.values() and (is_a_choice or header == "building"):
+            yield f"# where.{toml_value(header)} = {toml_value(list(filter(None, words)))}   # Unset, all are read."
 
 
 def _guess_ids(table: FileTable, frame: Frame) -> None:
@@ -207,11 +191,7 @@ def buildings_table(path: Path, near: Vicinity | None) -> list[str]:
     if not is_raster(path):
         with suppress(InputError):  # Loading the scenario says why.
             table.read(_LAYERS_OF_PEOPLE)
-    return [
-        "",
-        "[buildings]              # Ground with none in this file counts as open, so give them all.",
-        *table.lines,
-    ]
+    return ["", "[buildings]              # Give them all: ground without any counts as open.", *table.lines]
 
 
 def people_of(path: Path, near: Vicinity | None) -> People:

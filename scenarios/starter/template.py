@@ -15,11 +15,11 @@ from ilacsim.scenarios.read.geography import Vicinity
 from ilacsim.scenarios.schema.scenario import SCENARIO_FORMAT, Scenario, positions_m
 from ilacsim.scenarios.starter import proposals
 from ilacsim.scenarios.starter.people import FileTable, People, buildings_table, people_of, toml_line
-from ilacsim.scenarios.starter.proposals import Estimate, estimate_of
 
 _RADII_M = (50_000, 10_000, 3000, 1000, 300, 100)
 _ENOUGH_STATIONS = 72
 _SLOW_LOAD, _SLOW_CROWD = 3000, 60_000
+_ANCHORS_OF_A_FIX = 3
 _MOST_UAVS = 15
 """More UAVs than this, by the estimate, are beyond most crews, and take minutes to simulate."""
 _WIDEST_M = 17_000.0
@@ -109,23 +109,24 @@ def _near_stations(path: Path, people: People) -> list[str]:
     return ["", "[[station_files]]", *table.lines]
 
 
-def _why_too_large(scenario: Scenario, estimate: Estimate) -> str | None:
+def _why_too_large(scenario: Scenario) -> str | None:
     across_m = np.ptp(scenario.hover_box_m(), axis=1).max()
     size = f"area is {across_m / 1000:.0f} km across"
     if across_m > _WIDEST_M:
         return f"{size}, which UAVs from one base cannot serve"
-    if estimate.for_calls > _MOST_UAVS:
-        return f"{size} and needs {estimate.for_calls} UAVs in the air or more, so `run` would take many minutes"
+    if (uavs := proposals.uavs_needed(scenario, [mast for mast in scenario.stations if mast.serves], 1)) > _MOST_UAVS:
+        return f"{size} and needs {uavs} UAVs in the air or more, so `run` would take many minutes"
     return None
 
 
-def _notes_on_the_size(scenario: Scenario, estimate: Estimate, people: People) -> Iterator[str]:
-    slow = "and `run` then takes many minutes"
-    if estimate.for_positions > _MOST_UAVS and any(user.needs_accuracy for user in scenario.users):
+def _notes_on_the_size(scenario: Scenario, why_too_large: str | None, people: People) -> Iterator[str]:
+    anchors = [mast for mast in scenario.stations if mast.anchor]
+    locates = any(user.needs_accuracy for user in scenario.users)
+    if locates and (uavs := proposals.uavs_needed(scenario, anchors, _ANCHORS_OF_A_FIX)) > _MOST_UAVS:
         advice = "If nobody has to be found, remove horizontal_rmse_m."
-        yield f"Locating everyone here takes {estimate.for_positions} UAVs in the air or more, {slow}. {advice}"
-    if why := _why_too_large(scenario, estimate):
-        yield f"The {why}. {people.advice()}"
+        yield f"Locating everyone here takes {uavs} UAVs in the air or more, and `run` many minutes. {advice}"
+    if why_too_large:
+        yield f"The {why_too_large}. {people.advice()}"
     elif (count := sum(user.people for user in scenario.users)) >= _SLOW_CROWD:
         who = "people" if people.are_counted else "users"
         yield f"{count:,} {who} take dozens of UAVs, and `run` some minutes. A smaller --around is quicker."
@@ -193,11 +194,10 @@ def starter_text(
         if isinstance(error, TooLargeError) and not near:  # The file covers more than one place, or than the terrain.
             return draft, InputError(error.where, error.cause, f"{error.suggestion} {people.advice()}")
         return draft, error
-    estimate = estimate_of(scenario.on(scenario.ground.bare))  # A link gets round a building, but not round a hill.
-    text = _text(name, people, files, scenario)
-    if people.is_grouped and not near and (why := _why_too_large(scenario, estimate)):
+    text, why = _text(name, people, files, scenario), _why_too_large(scenario)
+    if people.is_grouped and not near and why:
         return text, InputError(str(path), f"its {why}", people.advice())
-    for remark in _notes_on_the_size(scenario, estimate, people):
+    for remark in _notes_on_the_size(scenario, why, people):
         notes.warning("%s", remark)
     if missing := missing_terrain(scenario):
         notes.warning("The scenario cannot be planned yet: its terrain %s.\n  %s", missing.cause, missing.suggestion)

@@ -24,6 +24,14 @@ _WORTH_A_STOP_M = 80.0
 """A stop costs about ten seconds, which is twice this much of cruising."""
 
 
+def simple_polygon(corners_m: Any, where: str) -> Any:
+    """Return the polygon of an outline, or refuse one that crosses itself or has no area."""
+    if not (polygon := shapely.Polygon(corners_m)).is_valid or not polygon.area:
+        cause = f"is not a simple polygon: {shapely.is_valid_reason(polygon)}"
+        raise InputError(where, cause, "List the corners in order round the outline.")
+    return polygon
+
+
 def _meeting_point(before_m: Floats, first_m: Floats, second_m: Floats, after_m: Floats) -> Point | None:
     """Return where the legs into the first corner and out of the second meet, if that is worth the stop it saves."""
     directions = np.column_stack([first_m - before_m, second_m - after_m])
@@ -58,11 +66,9 @@ class Airspace:
         # Room for three standard deviations of jitter and navigation error; routes turn a little farther out still.
         stray_m = math.hypot(scenario.fleet.hover_jitter_m, scenario.fleet.position_error_m)
         self._clearance_m = max(CLEARANCE_M, 3 * stray_m)
-        self._zones = [shapely.Polygon(zone.polygon_m) for zone in scenario.no_fly]
-        for number, zone in enumerate(self._zones, start=1):
-            if not zone.is_valid or zone.area == 0:
-                cause = f"is not a simple polygon: {shapely.is_valid_reason(zone)}"
-                raise InputError(f"no_fly[{number}]", cause, "List the corners in order round the outline.")
+        self._zones = [
+            simple_polygon(zone.polygon_m, f"no_fly[{n}]") for n, zone in enumerate(scenario.no_fly, start=1)
+        ]
         union: Any = shapely.union_all(self._zones)
         self._blocked = union.buffer(self._clearance_m, join_style="mitre", mitre_limit=2)
         self._rim = self._blocked.buffer(0.05, join_style="mitre")
