@@ -4,10 +4,12 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 from ilacsim.scenarios.errors import InputError, did_you_mean
 from ilacsim.scenarios.limits import Limit
+from ilacsim.scenarios.read.text import ENCODINGS, decode, encoding_of, telling_cells
 from ilacsim.scenarios.schema.places import Selection
 
 Spellings = Mapping[str, Sequence[str]]
@@ -118,6 +120,12 @@ NAMES = (
 )
 """`init` proposes such a column for the users' names."""
 
+TOTALS = "(grand|sub)?totals?|totale|summe|sum|gesamt|insgesamt|合計|計|итого"
+"""A table's last row that begins so is no place."""
+
+_SIGNS_THAT_COUNT = re.compile(r"^[–—]$|\d\xa0(\d{3}|k?m$|ft$|NM$)")
+"""A dash stands for nothing, and a no-break space may stand within a number, or before its unit."""
+_ODD_SIGN = re.compile(r"[^\w\0-~°²\xa0–—’·（）]")
 _WORDS = {"lat_deg": {"lat", "latitude"}, "lon_deg": {"lon", "lng", "long", "longitude"}}
 _FOREIGN_UNIT = re.compile(
     r"(rate|[xyz]|height|range|toa|tdoa|rstd|difference|bias|time|sigma)(mbps|mbits|kbps|kbits|km|cm|mm|ft|feet|us|ms)"
@@ -157,6 +165,8 @@ class Request(NamedTuple):
     """A table's header must hold all the keys of one of these."""
     in_words: str = "lat_deg and lon_deg, or x_m and y_m, or wkt"
     """This is what `needs` says, for a message."""
+    words: Sequence[str] = ()
+    """These patterns match the further headers and values, once `folded`, that the reader acts on."""
 
     def match(self, headers: Sequence[str], where: str, loosely: bool = False) -> dict[str, str]:
         """Return the header of each key that is present. The file's `columns` win, and an empty one there is none.
@@ -200,6 +210,33 @@ class Request(NamedTuple):
                 if header in found.values() or not any(key.startswith(stem) for key in (*found, *self.file.columns)):
                     cause = f"column {header!r} is not in bit/s, metres, seconds or nanoseconds"
                     raise InputError(where, cause, "Convert the values, and rename the column to say so.")
+
+    def text_of(self, content: bytes, where: str) -> str:
+        """Return the text of the file's bytes."""
+        return decode(content, where, self.encoding_of(content, where))
+
+    def encoding_of(self, content: bytes, where: str) -> str:
+        """Return the file's encoding. Refuse a guess that may lose more than a name: a word of ours, or a field."""
+        taken = encoding_of(content, where, self.file.encoding)
+        if self.file.encoding or taken.lower().startswith("utf"):
+            return taken
+        spelt = [*map(folded, self.spellings), *chain(*self.spellings.values())]
+        words = re.compile("|".join([TOTALS, *self.words, *spelt]))
+        named = {folded(text) for text in re.findall('"([^"]*)"', self.file.model_dump_json()) if not text.isascii()}
+
+        def counts(part: str) -> bool:
+            is_ours = len((name := folded(part)).encode()) > 2 and words.fullmatch(name) and not _ODD_SIGN.search(part)
+            return bool(is_ours or name in named or _SIGNS_THAT_COUNT.search(part))
+
+        for cell in telling_cells(content):
+            text, readings = cell.decode(taken, "replace"), {cell.decode(e, "replace"): e for e in ENCODINGS[::-1]}
+            other = max(text, *readings, key=lambda one: sum(map(counts, {*one.split("|"), *re.split("[| ]", one)})))
+            if 0 < text.count("|") < cell.count(b"|"):  # A letter of two bytes has swallowed a delimiter.
+                other = cell.decode("cp1252", "replace")
+            if other != text:
+                cause = f"is not UTF-8, and if it is {taken}, it has {text[:60]!r} for what may be {other[:60]!r}"
+                raise InputError(where, cause, f'Save it as UTF-8, or give `encoding`, such as "{readings[other]}".')
+        return taken
 
 
 def _axes_named_in(header: str) -> list[str]:

@@ -24,8 +24,8 @@ TEXT_KEYS = (
     "id", "wkt", "lat_lon", "indoor", "epoch", "anchor", "serves", "reference", "target", "muting_b", "date", "time",
 )  # fmt: skip
 MISSING = frozenset({"", "na", "n/a", "#n/a", "null", "none", "-", "–", "—"})
-YES = re.compile(r"(?i)y(es)?|true|[tx✓✔]|1(\.0+)?|ja?|oui|s[iíì]|sim|tak|да|wahr|vrai|verdadero|有|はい")
-NO = re.compile(r"(?i)no?|false|f|0(\.0+)?|nein|nee|non|n[aã]o|nie|нет|falsch|faux|falso|無|いいえ")
+YES = re.compile(r"y(es)?|true|[tx✓✔]|1(\.0+)?|ja?|oui|s[iíì]|sim|tak|да|wahr|vrai|verdadero|有|はい", re.I)
+NO = re.compile(r"no?|false|f|0(\.0+)?|nein|nee|non|n[aã]o|nie|нет|falsch|faux|falso|無|いいえ", re.I)
 _UNITS = {"m": ("m", "metres", "meters"), "deg": ("°", "deg", "degrees"), "bps": ("bit/s", "bps")}
 _NUMBER = {
     mark: re.compile(
@@ -223,7 +223,9 @@ class Frame:
             for cell in cells:
                 values.append(missing if cell.lower() in MISSING else convert(cell))
         except ValueError as error:
-            raise InputError(self.where(len(values), key), *(*error.args, advice)[:2]) from None
+            cause, advice, *_ = *error.args, advice
+            advice += "" if cell.isascii() else " If its signs look wrong, give `encoding`."
+            raise InputError(self.where(len(values), key), cause, advice) from None
         return values
 
     def plain(self, key: str) -> list[str]:

@@ -69,6 +69,7 @@ _OF_A_STATE = (
 )
 _MAY_BE_OF_A_STATE = "state|[eé]tat|estado|stato|stan"
 """These headers may also name a province."""
+_WORDS = (_HEIGHT, _OF_TECHNOLOGIES, _WORKS, _IS_DOWN, _OF_A_STATE, _MAY_BE_OF_A_STATE, YES.pattern, NO.pattern)
 _LONGEST_CODE = 4
 """Under an unknown header, so short a word may be a district, as `HS` and `Down` are."""
 
@@ -246,7 +247,8 @@ def read_stations(
     technology: str,
 ) -> dict[str, Station]:
     """Return the working masts of a file that are near the users or that events name. `taken` are the ids so far."""
-    frame = read_frame(path, request_for(file, STATION, limits.FEATURES, where), users.vicinity(file.within_m))
+    request = request_for(file, STATION, limits.FEATURES, where)._replace(words=_WORDS)
+    frame = read_frame(path, request, users.vicinity(file.within_m))
     far = f"over {file.within_m:,.0f} m from every user"
     frame.left_out[far] = frame.left_out.pop(FAR, 0)
     leave_out_districts(frame)

@@ -34,8 +34,8 @@ Place = TypeVar("Place", Station, User)
 PEOPLE_PER_DWELLING = 2.5
 _LONGEST_ID = 280
 _NO_NAME = re.compile(r"(?i)unknown|unnamed|no ?name|not (applicable|available)|n/a|none|null|[-–—?]")
-_INDOORS = re.compile(rf"{YES.pattern}|indoors?|inside|room|area|corridor")
-_OUTDOORS = re.compile(rf"{NO.pattern}|outdoors?|outside")
+_INDOORS = re.compile(rf"{YES.pattern}|indoors?|inside|room|area|corridor", re.I)
+_OUTDOORS = re.compile(rf"{NO.pattern}|outdoors?|outside", re.I)
 _BESIDE_A_GRID = {"grdid": "t", "idcar200m": "ind"}
 """Eurostat's and INSEE's totals have names that count people only beside their grid's id."""
 _OF_BUILDINGS = "building|amenity|osmid|buildinglevels"
@@ -154,7 +154,7 @@ def _find_the_people(frame: Frame, file: UserFile) -> str | None:
 def user_frame(file: UserFile, path: Path, where: str, near: Vicinity | None = None) -> tuple[Frame, str | None]:
     """Return the frame of a file of users, and which of `COUNTS` its column of people holds, if that was guessed."""
     limit = limits.FEATURES if file.most_places or file.people_per else limits.USERS
-    frame = read_frame(path, request_for(file, USER, limit, where), near)
+    frame = read_frame(path, request_for(file, USER, limit, where)._replace(words=list(COUNTS.values())), near)
     counted = None if "people" in frame or "people" in file.columns else _find_the_people(frame, file)
     if counted == "dwellings":
         header, flats = f"{PEOPLE_PER_DWELLING:g} × {frame.headers['people']}", values_of(frame, "people")

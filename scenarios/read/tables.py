@@ -16,10 +16,19 @@ import pandas as pd
 
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.errors import InputError, did_you_mean, note
-from ilacsim.scenarios.read.columns import DEGREES, METRES, POSITION_KEYS, Request, folded, matching, near_misses
+from ilacsim.scenarios.read.columns import (
+    DEGREES,
+    METRES,
+    POSITION_KEYS,
+    TOTALS,
+    Request,
+    folded,
+    matching,
+    near_misses,
+)
 from ilacsim.scenarios.read.frame import TEXT_KEYS, Frame, as_cell, cleaned, units_of
 from ilacsim.scenarios.read.geography import LOCAL, WGS84, Vicinity
-from ilacsim.scenarios.read.text import XLS, ZIP, Member, decode, encoding_of, refuse_other_formats, reporting_damage
+from ilacsim.scenarios.read.text import XLS, ZIP, Member, refuse_other_formats, reporting_damage
 
 Rows = Iterator[tuple[int, list[str]]]
 """Each row is a line number with its cells."""
@@ -29,7 +38,6 @@ WORLDPOP = re.compile(r"(?:^|_)(ppp|pd)_")
 FAR = "far away"
 _TITLE_ROWS, _HEAD_LETTERS, _LONGEST_LINE, _ENCODING_BYTES = 50, 1_000_000, 10_000_000, 20_000_000
 _MOST_COLUMNS = 5000
-_TOTALS = "(grand|sub)?totals?|totale|summe|sum|gesamt|insgesamt|合計|計|итого"
 _OPENCELLID = "radio,mcc,net,area,cell,unit,lon,lat,range,samples,changeable,created,updated,averageSignal"
 _CELL_ID = ("radio", "mcc", "net", "area", "cell")
 
@@ -144,7 +152,7 @@ def _frame(header: _Header, rows: Rows, request: Request, source: str, unit: str
     frame.keep(frame.table[header.found[needed]] != header.found[needed])  # Joined files repeat their header.
     if len(frame):
         _drop_a_second_header(frame, request)
-    if len(frame) and matching(_TOTALS, islice(filter(None, frame.table.iloc[-1]), 1)):
+    if len(frame) and matching(TOTALS, islice(filter(None, frame.table.iloc[-1]), 1)):
         note(f"{frame.where(-1)} is taken for a row of totals, and left out.")
         frame.keep(np.arange(len(frame)) < len(frame) - 1)
     if not len(frame):
@@ -207,7 +215,7 @@ def parse_table(content: bytes, source: str, request: Request) -> Frame:
         # Neither library has a common base class for its errors.
         with reporting_damage(source, Exception), warnings.catch_warnings(action="ignore"):
             return _parse_workbook(content, source, request)
-    text, most = decode(content, source, request.file.encoding), request.limit.most + _TITLE_ROWS
+    text, most = request.text_of(content, source), request.limit.most + _TITLE_ROWS
     if text.count("\n") > most:  # This is cheap, and comes before any row is held.
         filled = re.finditer(r'[^\s,;|"](?:[^\n"]++|"[^"]*+"?)*+', text)
         request.limit.check(sum(1 for _ in islice(filled, most + 1)) - _TITLE_ROWS, source)
@@ -248,7 +256,7 @@ def read_table(member: Member, request: Request, near: Vicinity | None) -> Frame
     source = member.source
     if near is None or not member.is_large or member.head().startswith((ZIP, XLS)):
         return parse_table(member.content(), source, request)
-    encoding = encoding_of(member.head(_ENCODING_BYTES).rpartition(b"\n")[0], source, request.file.encoding)
+    encoding = request.encoding_of(member.head(_ENCODING_BYTES).rpartition(b"\n")[0], source)
     with reporting_damage(source, LookupError), member.path.open(encoding=encoding, errors="replace") as stream:
         header = _header_of_text(stream.read(_HEAD_LETTERS), source, request)
         keys, crs = position_of(header.found, request, source)
@@ -264,5 +272,7 @@ def read_table(member: Member, request: Request, near: Vicinity | None) -> Frame
         frame = _frame(header, rows, request._replace(limit=limits.NEAR_ROWS), source, "line")
         if stream.read(1):
             limits.LISTED_CELLS.check(limits.LISTED_CELLS.most + 1, source)
+    if not request.file.encoding and "\ufffd" in "".join(frame.table.to_numpy().ravel()):  # Only its start was judged.
+        raise InputError(source, f"has rows near the place that are not {encoding} text", "Give `encoding`.")
     frame.left_out[FAR] = max(far[0], 0)
     return frame

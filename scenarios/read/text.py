@@ -1,6 +1,7 @@
 """This module leads from a path to bytes or text. It unpacks archives, decodes, and holds input to the size limits."""
 
 import gzip
+import io
 import json
 import re
 import shutil
@@ -11,6 +12,7 @@ import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
+from itertools import filterfalse, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -28,20 +30,13 @@ _HEAD_BYTES = 1 << 16
 _LARGE_BYTES = 1_000_000
 _TIGHTEST_PACKING = 100
 """A file that unpacks to more times its size than this is not taken for a country's."""
-_CODE_PAGES = (
-    "cp1252", "cp850", "mac-roman", "cp1250", "cp852", "iso8859-2", "cp1254", "cp1257", "cp1251", "koi8-r",
-    "cp866", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "euc-jp", "cp949", "gb18030", "big5",
+ENCODINGS = (
+    "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be", "cp1252", "cp850",
+    "mac-roman", "cp1250", "cp852", "iso8859-2", "cp1254", "cp1257", "cp1251", "koi8-r", "cp866", "cp1253", "cp1255",
+    "cp1256", "cp932", "euc-jp", "cp949", "gb18030", "big5",
 )  # fmt: skip
-_MISSPELT = (
-    r"[a-z][À-Þ]|[A-Z][À-Þ][a-z]|[A-Za-z][^\w’´\xa0\0-~][a-z]|[A-Za-z][ά-\u1fff一-힣]|[ά-\u1fffぁ-힣][a-z]{2}"
-    r"|[ά-ӿ][A-Za-z]|[一-鿿][가-힣]|\d[¡-¯À-\u1fff†∞░]\d|[a-z]³[a-z]|[£©®¼½¾][^\W\d]|ñ(?![aeiouáéíóú])|\ufffd"
-)
-"""A wrong code page puts capitals, signs or another script inside a word or a number."""
-_ONLY_SIGNS = rb"(?:[\0-~]++|[\x80\x96\x97\xa0\xa7\xb0\xb2\xb3\xba](?![A-DF-MO-RT-VX-Za-z\x80-\xff]))*+"
-"""Western signs outside words, such as ° or the spaces between thousands, tell chardet nothing."""
-_CLEAR_LEAD = 1.5
-_ODDS = {"Windows-1252": 2.0, "Windows-1254": 1.4, "EUC-JP": 1.3, "MacRoman": 0.7, "cp852": 0.5, "ISO-8859-2": 0.4}
-"""These code pages are more or less usual than the rest, which chardet does not know and a few words cannot show."""
+"""Given a few words, chardet is right far more often among these than among all. Thai would claim a lone °."""
+_MOST_LINES, _MOST_CELLS = 20_000, 1000
 _OTHER_FORMATS = {
     rb"II[*+]\x00|MM\x00[*+]": "a TIFF raster",
     rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|RIFF....WEBP": "a picture",
@@ -187,34 +182,25 @@ def refuse_other_formats(head: bytes, source: str, advice: str) -> None:
             raise InputError(source, f"is {what}, which is not read here", advice)
 
 
+def telling_cells(content: bytes) -> list[bytes]:
+    """Return the first distinct cells that are not ASCII. Numbers and plain words say nothing of a code page."""
+    lines = b"".join(islice((line for line in io.BytesIO(content) if not line.isascii()), _MOST_LINES))
+    return list(dict.fromkeys(filterfalse(bytes.isascii, re.split(rb'[,;\t"<>\r\n]', lines))))[:_MOST_CELLS]
+
+
 def encoding_of(content: bytes, where: str, given: str | None = None) -> str:
-    """Return the encoding that is given or that chardet finds. Refuse a text whose code page stays in doubt."""
+    """Return the encoding that is given; else UTF-8 if the text is that, or else what chardet finds."""
     if given and not content.startswith((b"\xef\xbb\xbf", b"\xff\xfe", b"\xfe\xff")):
         return given
-    try:
+    with suppress(UnicodeDecodeError):  # Loading chardet would take longer than reading a small file does.
         if "\0" not in content.decode()[:2000]:
             return "utf-8-sig"
-    except UnicodeDecodeError as error:
-        content = content[error.start - error.start % _HEAD_BYTES :]
     import chardet
 
-    if b"\0" in content[:2000]:
-        found = f"{chardet.detect(content[:_HEAD_BYTES])['encoding']}"
-        return found if found.lower().startswith("utf") else "utf-8-sig"
-    if re.fullmatch(_ONLY_SIGNS, sample := content[:_LARGE_BYTES]):
-        return "cp1252"
-    # Headers and numbers would drown the few words that tell the code page.
-    words = re.findall(rb"(?<![A-Za-z])(?:\d|[A-Za-z]*+)[\x80-\xff][@-\xff]*\d?", sample)[:5000]
-    readings: dict[str, tuple[float, str]] = {}
-    for guess in chardet.detect_all(joined := b" ".join(words), ignore_threshold=True, include_encodings=_CODE_PAGES):
-        text = joined.decode(name := guess["encoding"] or "ascii", "replace")
-        if len(re.findall(_MISSPELT, text)) <= len(words) / 10:  # A long list has a few slips of its own.
-            readings[text] = max((guess["confidence"] * _ODDS.get(name, 1), name), readings.get(text, (0, "")))
-    (odds, name), (next_odds, _), *_ = [*sorted(readings.values(), reverse=True), (0, "cp1252"), (0, "")]
-    if odds <= _CLEAR_LEAD * next_odds:
-        cause = "is not UTF-8, and its code page cannot be told for certain"
-        raise InputError(where, cause, f'Save it as UTF-8, or give `encoding`, which may be "{name}".')
-    note(f"{where} is not UTF-8; read as {name}.")
+    sample = content if b"\0" in content[:2000] else b"\n".join([*telling_cells(content), b""])
+    name = chardet.detect(sample, include_encodings=ENCODINGS)["encoding"] or "utf-8"
+    if not name.lower().startswith("utf"):
+        note(f"{where} is not UTF-8; read as {name}. If names look wrong, give `encoding`.")
     return name
 
 

@@ -30,9 +30,9 @@ from ilacsim.scenarios.read.columns import Request
 from ilacsim.scenarios.read.frame import Frame, angle_deg
 from ilacsim.scenarios.read.geography import LOCAL, WGS84, Vicinity, bearings_and_distances, geodesic, offline_pyogrio
 from ilacsim.scenarios.read.tables import FAR, parse_table
-from ilacsim.scenarios.read.text import Member, decode, encoding_of, parse_json, read_bytes, reporting_damage
+from ilacsim.scenarios.read.text import Member, parse_json, read_bytes, reporting_damage
 from ilacsim.scenarios.read.zone_shapes import simple_parts
-from ilacsim.scenarios.schema.places import NoFlyFile
+from ilacsim.scenarios.schema.places import NoFlyFile, Selection
 
 Feature = tuple[Any, bool, Mapping[str, Any]]
 """A feature is a shape, whether that was read whole, and the attributes."""
@@ -77,24 +77,22 @@ def gdal_reading(data: Any, source: str) -> Iterator[Any]:
             yield pyogrio
 
 
-def _shapefile_encoding(path: Path, source: str) -> str | None:
+def _shapefile_encoding(path: Path, source: str, request: Request) -> str | None:
     """Return the encoding of a shapefile that names none, which GDAL would take for Latin-1."""
     dbf, cpg = path.with_suffix(".dbf"), path.with_suffix(".cpg")
     table = Member(dbf, "", source, dbf).head(1 << 24) if dbf.is_file() else b""
-    text = table[int.from_bytes(table[8:10], "little") :].replace(b"\0", b" ")
-    if text.isascii() or (cpg.is_file() and cpg.stat().st_size):
+    if table[29:30] not in (b"\0", b"W") or (cpg.is_file() and cpg.stat().st_size):  # "None", and "the machine's".
         return None
-    decoded = text.decode("utf-8", "replace")
-    if len(re.findall(r"[^\x00-\x7f]", decoded)) > 2 * decoded.count("\ufffd"):  # A field may end within a letter.
-        return "UTF-8"
-    return encoding_of(text, source) if table[29] in (0, 0x57) else None  # These say "none" and "the machine's".
+    end = int.from_bytes(table[8:10], "little")
+    text = b"\0".join([*(table[start : start + 11] for start in range(32, end - 32, 32)), table[end:]])
+    return request.encoding_of(re.sub(rb"\0+|  +", b"\n", text), source).removesuffix("-sig")
 
 
 def read_with_gdal(path: Any, layer: str, source: str, request: Request, near: Vicinity | None) -> Frame:
     """Return the frame of one layer, or of those of its features that may lie in a vicinity."""
     keys: dict[str, Any] = {"layer": layer}
     if isinstance(path, Path) and path.suffix == ".shp":
-        keys["encoding"] = request.file.encoding or _shapefile_encoding(path, source)
+        keys["encoding"] = request.file.encoding or _shapefile_encoding(path, source, request)
     with gdal_reading(path, source) as pyogrio:
         listed = pyogrio.read_info(path, **keys)
         if near and request.file.crs != LOCAL:
@@ -189,7 +187,7 @@ def _properties(entry: dict[str, Any]) -> dict[str, Any]:
 
 def read_json(member: Member, request: Request) -> Frame:
     """Return the frame of GeoJSON, also with a feature a line, of an Overpass answer, or of ED-269 or ED-318 zones."""
-    source, text = member.source, decode(member.content(), member.source, request.file.encoding)
+    source, text = member.source, request.text_of(member.content(), member.source)
     request.limit.check(text.count('"Feature"'), source)
     if re.match(r"\x1e?\{.*\}\s*\n\x1e?\{", text):
         text = "[" + re.sub(r"(?<=\})\s*\n\x1e?(?=\{)", ",\n", text.strip("\x1e \n")) + "]"
@@ -268,12 +266,12 @@ def _osm_element(part: Element) -> dict[str, Any]:
     return element | {"geometry": nodes} if any("lat" in node for node in nodes) else element
 
 
-def _xml_text(content: bytes, source: str, encoding: str | None, limit: limits.Limit) -> str:
+def _xml_text(content: bytes, source: str, request: Request) -> str:
     """Return a document without its declaration. Entities are refused, and never expanded."""
     if declared := re.match(rb"(?i)\s*<\?xml[^>]*encoding=[\"'](?!utf)([\w-]+)", content):
-        encoding = encoding or declared[1].decode()
-    text = re.sub(r"^\s*<\?xml[^>]*\?>", "", decode(content, source, encoding))
-    limit.check(text.count("<Placemark") + text.count("<wpt") + text.count("<trkpt"), source)
+        request = request._replace(file=Selection(encoding=request.file.encoding or declared[1].decode()))
+    text = re.sub(r"^\s*<\?xml[^>]*\?>", "", request.text_of(content, source))
+    request.limit.check(text.count("<Placemark") + text.count("<wpt") + text.count("<trkpt"), source)
     if "<!ENTITY" in text:
         raise InputError(source, "declares XML entities, which are never expanded", "Remove the DOCTYPE.")
     return text
@@ -378,7 +376,7 @@ def _gpx_frame(data: bytes, layers: Sequence[str], source: str, request: Request
 
 def read_xml(members: Sequence[Member], source: str, request: Request) -> Frame:
     """Return the frame of a GPX or OpenStreetMap file, or of all the KML documents of one file."""
-    texts = [_xml_text(member.content(), source, request.file.encoding, request.limit) for member in members]
+    texts = [_xml_text(member.content(), source, request) for member in members]
     if re.match(r"(?s)\s*(<[!?].*?>\s*)*+<(\w+:)?gpx\b", texts[0]):
         return _gpx_frame(*_checked_gpx(texts[0], source), source, request)
     whole, depth = Element("all"), 0
@@ -397,7 +395,8 @@ def read_xml(members: Sequence[Member], source: str, request: Request) -> Frame:
 
 def read_track(path: Path) -> tuple[list[tuple[float, float]], list[float] | None]:
     """Return a GPX track as (latitude, longitude) points, and their seconds from its start if it has time stamps."""
-    data, layers = _checked_gpx(_xml_text(read_bytes(path), str(path), None, limits.TRACK_POINTS), str(path))
+    text = _xml_text(read_bytes(path), str(path), Request({}, limits.TRACK_POINTS, Selection()))
+    data, layers = _checked_gpx(text, str(path))
     if not layers:
         raise InputError(str(path), "holds no track, route or waypoints", "Export the track as GPX.")
     with gdal_reading(data, str(path)) as pyogrio:
@@ -471,6 +470,6 @@ def _airspace(record: str) -> Iterator[Feature]:
 
 def read_openair(member: Member, request: Request) -> Frame:
     """Return the frame of an OpenAir file, in which each airspace begins with a line of AC."""
-    records = re.split(r"(?mi)^(?=[ \t]*AC\b)", decode(member.content(), member.source, request.file.encoding))[1:]
+    records = re.split(r"(?mi)^(?=[ \t]*AC\b)", request.text_of(member.content(), member.source))[1:]
     request.limit.check(len(records), member.source)
     return _frame_of((feature for record in records for feature in _airspace(record)), member.source, request)

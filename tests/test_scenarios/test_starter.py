@@ -20,7 +20,8 @@ def test_init_guesses_the_layer_and_hints_at_the_grade(product, tmp_path):
     (path := tmp_path / "town.toml").write_text(result.stdout, encoding="utf-8")
     scenario = ilacsim.load_scenario(path)
     assert (scenario.profile, len(scenario.users), len(scenario.stations), len(scenario.no_fly)) == ("field", 4, 3, 1)
-    path.write_text(result.stdout.replace("# where", "where"), encoding="utf-8")
+    assert '# where."damage_gra" = ["Destroyed", "No visible damage", "Damaged"]' in result.stdout
+    path.write_text(result.stdout.replace("# where", "where").replace('"No visible damage", ', ""), encoding="utf-8")
     assert len(ilacsim.load_scenario(path).users) == 3
     for name in ("hxl.csv", "overpass.geojson", "points_shp.zip"):
         with pytest.raises(ilacsim.InputError, match="ilacsim init"):

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import zipfile
 
+import chardet
 import numpy as np
 import openpyxl
 import pytest
@@ -134,7 +135,6 @@ def test_a_code_page_is_named_and_can_be_given(tmp_path):
     [
         ("cp1252", "Köln;Genève;Coruña;São João;Tromsø"),
         ("cp1252", "Château d’eau;Salle de l’école"),
-        ("cp1252", "Tank of 20 m³;§ 5"),
         ("cp1250", "Łódź;Gdańsk"),
         ("cp1250", "Michał;Wrocław"),
         ("cp1250", "Plzeň;Třebíč"),
@@ -152,12 +152,47 @@ def test_a_code_page_is_read_right(tmp_path, encoding, names):
     assert [user.id for user in load(tmp_path, f"id,x,y\n{rows}".encode(encoding)).users] == names.split(";")
 
 
-@pytest.mark.parametrize(("encoding", "name"), [("iso8859_5", "Север восток"), ("cp1250", "Plzeň")])
-def test_a_code_page_in_doubt_is_refused_until_it_is_given(tmp_path, encoding, name):
+@pytest.mark.parametrize(("encoding", "name"), [("iso8859_5", "Север восток"), ("cp1252", "Tank of 20 m³")])
+def test_a_name_that_chardet_garbles_comes_with_the_key_that_mends_it(tmp_path, encoding, name):
     content = f"id,x,y\n{name},100,300\n".encode(encoding)
-    with pytest.raises(InputError, match="give `encoding`"):
-        load(tmp_path, content)
+    assert "give `encoding`" in load(tmp_path, content).notes[0]
     assert load(tmp_path, content, encoding=encoding).users[0].id == name
+
+
+@pytest.mark.parametrize(
+    ("table", "encoding", "text", "keys"),
+    [
+        ("user_files", "cp1252", "x;y;Bevölkerung\n100;300;45", {}),
+        ("user_files", "cp850", "x y Höhe\n100 300 12", {}),
+        ("user_files", "cp932", "x,y,人数\n100,300,45", {}),
+        ("user_files", "cp1252", "x;y;people\n100;300;1\xa0200", {}),
+        ("user_files", "cp1252", "lat,lon\n50°30'45,7", {}),
+        ("user_files", "cp1252", "place|x|y|people\nCafé|100|300|45", {}),
+        ("user_files", "cp1251", "place,x,y\na,100,300\nb,200,300\nИтого,300,600", {}),
+        ("user_files", "cp1250", "x,y,town\n100,300,Brno\n200,300,Plzeň", {"where": {"town": ["Brno", "Plzeň"]}}),
+        ("station_files", "cp1252", "x,y,remark\n100,300,\n200,300,détruit", {}),
+        ("station_files", "cp1251", "x,y,3G,4G\n100,300,да,да\n200,300,да,нет", {}),
+        ("station_files", "cp1252", "x,y,3G,4G\n100,300,x,x\n200,300,x,–", {}),
+        ("station_files", "cp1250", "x,y,Výška antény\n100,300,45", {}),
+    ],
+)
+def test_a_wrong_guess_of_the_code_page_changes_no_answer(tmp_path, monkeypatch, table, encoding, text, keys):
+    (tmp_path / "a.csv").write_bytes(text.encode(encoding))
+
+    def places(**more):
+        files = {table: [{"path": str(tmp_path / "a.csv"), **keys, **more}]}
+        scenario = load_scenario(
+            files | ({} if table == "user_files" else {"users": [{"id": "a", "x_m": 0, "y_m": 0}]})
+        )
+        return scenario.users, scenario.stations
+
+    right = places(encoding=encoding)
+    for guess in ("cp1252", "cp850", "mac_roman", "cp1250", "cp1251", "koi8_r", "cp932", "gb18030", "big5"):
+        monkeypatch.setattr(chardet, "detect", lambda *_, name=guess, **__: {"encoding": name})
+        try:
+            assert places() == right, guess
+        except InputError as error:
+            assert guess != encoding and "`encoding`" in str(error), guess
 
 
 def test_loading_spares_the_slow_libraries(tmp_path):
