@@ -197,6 +197,17 @@ def evaluate(
     Evaluation
         The rates, accuracies, Fisher information and links, and whether each user's requirements are met.
 
+    Notes
+    -----
+    With one UAV in a fix, a user gets one of the UAVs that meet most of their requirements. In the paper's fix of four
+    anchors, that is the UAV with the least error. The error counts double where 2.5 % of the fixes are expected to be
+    ambiguous, and the ground is taken to be level as far as the second root. Beside more stations, or where accuracies
+    are predicted, it is the first of the eight best bounds that is seldom ambiguous. So the accuracies can jump as a
+    UAV moves.
+
+    In the paper's model, all layouts are judged together. Predicted accuracies, shared cells, backhaul, safeguards, and
+    one UAV beside more than three stations are judged a layout at a time, which takes milliseconds for each.
+
     References
     ----------
     The paper, "Communication Model" and "Localization Performance Metrics".

@@ -19,7 +19,7 @@ from ilacsim.cli import app
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-QUICK_PAGES = {page.name for page in PAGES} - {"emergency.md", "model.md", "research.md", "stress.md"}
+QUICK_PAGES = {page.name for page in PAGES} - {"emergency.md", "stress.md"}
 
 
 def blocks(page):
@@ -98,7 +98,11 @@ def test_the_architecture_names_every_package_and_only_files_that_exist():
             re.findall(r"`(\w+)`", parts)
         )
         assert (ROOT / folder / start).is_file()
-    named = re.findall(r"`((?:scenarios|planner|sim|analysis|tests)/[\w/.]*)`", page)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_names_only_source_files_that_exist(page):
+    named = re.findall(r"`((?:scenarios|planner|sim|analysis|tests)/[\w/.]*)`", page.read_text(encoding="utf-8"))
     assert [path for path in named if not (ROOT / path).exists()] == []
 
 
