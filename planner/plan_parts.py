@@ -309,7 +309,7 @@ def of_smaller_fleets(
     by_the_plan = _expected(situation, uav_m, service)
     counts, fleets = {uav_m.shape[1]: round(by_the_plan.sum())}, []
     for size, fewer_m in sorted(smaller_m.items()):
-        fewer = assess(situation, fewer_m)
+        fewer = assess(situation, fewer_m) if uav_m.size else service
         served = _expected(situation, fewer_m, fewer)
         counts[size] = round(served.sum())
         if size in (0, max(smaller_m)):

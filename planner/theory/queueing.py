@@ -25,7 +25,9 @@ from ilacsim.scenarios.schema.settings import Radio
 _SEED = 1918
 _INSTANTS, _FEWEST_INSTANTS, _MOST_SAMPLES = 1024, 128, 40_000
 _INSTANTS_OF_INTERFERENCE = 48
-_MOST_ROUNDS = 25
+_MOST_ROUNDS, _HALF_STEPS = 25, 6
+_SWING = 0.8
+"""A level that falls under this share of itself has overshot."""
 _LEAST_DISTURBANCE = np.array([[1.0], [0.25]])
 """Changes of the interference and of the downlink's load hardly matter while they are small beside these."""
 _CAUTIOUS_QUANTILE = 0.9
@@ -228,13 +230,18 @@ class _SampledCells:
         return waits(traffic, linked * traffic["people"], share, self.rank, self.server, demand.connections)
 
     def disturbance(self, quantile: float | None) -> Floats:
-        """Find the least fixed point of each cell's interference and downlink load, as means or as a quantile."""
+        """Find the least fixed point of each cell's interference and downlink load, as means or as a quantile.
+
+        A drowned device stops sending, so in an overloaded network a level can swing. It then takes a few half
+        steps, on a logarithmic scale, which end near the middle of the swing.
+        """
         found, instants = np.zeros((2, self.cells)), _INSTANTS_OF_INTERFERENCE if quantile else _FEWEST_INSTANTS
         if not self.coupling.at_cells.any():
             return found
         people, power_per_share = self.demand.traffic["people"], self.coupling.power_per_share
         needs, data_share = self.needs(found, instants), max(self.demand.data_share, 1e-9)
         sessions = self.sample.sessions[:instants] * (1 - self.waits(needs.rates).of_time)
+        half_steps = np.zeros(found.shape, int)
         for _ in range(_MOST_ROUNDS):
             wanted = np.minimum(sessions * needs.session, 1)
             wanted[UPLINK] += needs.messages
@@ -242,8 +249,11 @@ class _SampledCells:
             power = power_per_share / np.maximum(load[UPLINK] / data_share, 1)[:, self.server]
             sent = sessions * np.minimum(needs.session[UPLINK] * power, 1) + np.minimum(needs.messages * power, people)
             levels = np.array([sent @ self.coupling.at_cells.T, np.minimum(load[DOWNLINK], data_share)])
-            before, found = found, np.quantile(levels, quantile, axis=1) if quantile else levels.mean(axis=1)
-            if (np.abs(found - before) < 0.02 * (_LEAST_DISTURBANCE + before)).all():
+            level = np.quantile(levels, quantile, axis=1) if quantile else levels.mean(axis=1)
+            growth = (_LEAST_DISTURBANCE + level) / (_LEAST_DISTURBANCE + found)
+            half_steps += (half_steps > 0) | (growth < _SWING)
+            found = np.where(half_steps, (_LEAST_DISTURBANCE + found) * np.sqrt(growth) - _LEAST_DISTURBANCE, level)
+            if ((np.abs(growth - 1) < 0.02) | (half_steps >= _HALF_STEPS)).all():
                 break
             needs = self.needs(found, instants)
         return found
