@@ -1,4 +1,7 @@
-"""This module prints what the commands say. Users' text is never read as markup or as control codes."""
+"""This module prints what the commands say. Users' text is never read as markup or as control codes.
+
+It loads no slow library until an answer is printed, so that --help is quick.
+"""
 
 import math
 import re
@@ -13,17 +16,17 @@ from rich.table import Table
 from rich.text import Text
 
 from ilacsim.analysis.progress import listeners
-from ilacsim.analysis.report.wording import Headline, binding_text, one_of_each_cause, unserved_text
-from ilacsim.planner.plan import Plan
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from ilacsim.analysis.campaign.store import Campaign
     from ilacsim.analysis.report.answer import Answer
+    from ilacsim.analysis.report.wording import Headline
     from ilacsim.analysis.stress.results import Stress
+    from ilacsim.planner.plan import Plan
 
-_LISTED = 15
+_MOST_ROWS, _MOST_FAILURES = 60, 15
 _TONES = {"good": "bold green", "warn": "bold yellow", "bad": "bold red", "plain": "bold"}
 _SCORES = {
     "epochs": "Epochs with a true position",
@@ -54,18 +57,22 @@ def progress_bar() -> Iterator[None]:
         yield
 
 
-def show_table(header: Sequence[str], rows: Iterable[Sequence[object]], stderr: bool = False) -> None:
-    """Print aligned columns."""
+def show_table(header: Sequence[str], rows: Sequence[Sequence[object]], file: str = "", stderr: bool = False) -> None:
+    """Print aligned columns. Of very many rows, the rest is left to the `file` that has them all."""
     table = Table(box=None, pad_edge=False, show_header=any(header))
     for name in header:
         table.add_column(Text(plain(name)), overflow="fold")
-    for row in rows:
+    for row in rows[:_MOST_ROWS] if file else rows:
         table.add_row(*(Text(plain(cell)) for cell in row))
     Console(width=None if sys.stdout.isatty() else 160, stderr=stderr).print(table)
+    if len(rows) > table.row_count:
+        print(f"... and {len(rows) - table.row_count} more in {file}")
 
 
-def show_answer(plan: Plan, answer: "Answer", headlines: Iterable[Headline], with_uavs: bool = False) -> None:
+def show_answer(plan: "Plan", answer: "Answer", headlines: Iterable["Headline"], with_uavs: bool = False) -> None:
     """Print the answer, a sentence a line; then the headlines, perhaps the UAVs, and a miss of each cause."""
+    from ilacsim.analysis.report.wording import binding_text, one_of_each_cause, unserved_text
+
     lead, *others = map(plain, answer.sentences)
     Console().print(Text.assemble((lead, _TONES[answer.tone]), *(f"\n{text}" for text in others), "\n"), soft_wrap=True)
     for line in headlines:
@@ -74,9 +81,7 @@ def show_answer(plan: Plan, answer: "Answer", headlines: Iterable[Headline], wit
         Console().print(text, soft_wrap=True)
     if with_uavs and plan.uavs:
         rows = [(uav.id, f"{uav.x_m:g}", f"{uav.y_m:g}", f"{uav.z_m:g}", binding_text(uav)) for uav in plan.uavs]
-        show_table(("UAV", "x (m)", "y (m)", "z (m)", "held in place by"), rows[: 4 * _LISTED])
-        if len(rows) > 4 * _LISTED:
-            print(f"... and {len(rows) - 4 * _LISTED} more in plan.json")
+        show_table(("UAV", "x (m)", "y (m)", "z (m)", "held in place by"), rows, "plan.json")
     for note in plan.notes:
         print(f"Note: {note}")
     for miss in one_of_each_cause(plan.shortfalls):
@@ -101,7 +106,7 @@ def show_campaign(campaign: "Campaign") -> None:
     """Print a few statistics of each sweep point, and any run that failed."""
     from ilacsim.analysis.campaign.store import label
 
-    listed = campaign.points[: 4 * _LISTED]
+    listed = campaign.points[:_MOST_ROWS]
     shown = [campaign.meaningful(number) for number in range(1, len(listed) + 1)]
     wanted = ["uav_count", "horizontal_rmse_m", "vertical_rmse_m", "failed_share"]
     if not any("failed_share" in estimates for estimates in shown):
@@ -124,7 +129,7 @@ def show_campaign(campaign: "Campaign") -> None:
     show_table([*campaign.points[0], *names], rows)
     for note in campaign.summary["notes"]:
         print(f"Note: {note}")
-    for failure in campaign.failed[:_LISTED]:
+    for failure in campaign.failed[:_MOST_FAILURES]:
         print(plain("Failed: point {point}, run {run}: {error}".format(**failure)), file=sys.stderr)
     if campaign.failed:
         print(f"Runs that failed and are left out: {len(campaign.failed)}. See summary.json.", file=sys.stderr)
@@ -134,13 +139,10 @@ def show_campaign(campaign: "Campaign") -> None:
 def show_stress(stress: "Stress") -> None:
     """Print what to find out first, and the worst worlds."""
     print(plain(stress.sentence))
-    worlds = stress.rows
     rows = [
         (row.world, row.served_text, "–" if row.uavs_needed is None else row.uavs_needed, row.note)
-        for row in worlds[: 2 * _LISTED]
+        for row in stress.rows
     ]
-    print(f"Flights in each world: {worlds[0].runs}. In brackets, 95 % intervals of the mean.")
-    show_table(("world", "users served", "UAVs needed if known", ""), rows)
-    if len(worlds) > len(rows):
-        print(f"... and {len(worlds) - len(rows)} more in stress.csv")
+    print(f"Flights in each world: {stress.rows[0].runs}. In brackets, 95 % intervals of the mean.")
+    show_table(("world", "users served", "UAVs needed if known", ""), rows, "stress.csv")
     print(f"Report:  {stress.folder / 'report.html'}")

@@ -18,10 +18,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import ilacsim
+from ilacsim._terminal import plain, progress_bar, show_answer, show_campaign, show_scores, show_stress, show_table
 from ilacsim.scenarios.errors import InputError, notes
 
 if TYPE_CHECKING:
     from ilacsim.analysis.report.summary import Validation
+    from ilacsim.scenarios.schema.scenario import Scenario
 
 
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -2, -3, -8
@@ -93,17 +95,18 @@ def _options(
     """Read the options that come before a command."""
 
 
-def _mention_replacement(earlier: str | None, out: Path) -> None:
-    if earlier:
-        print(f"Note: this replaces the earlier {earlier} in {out}.")
+def _out_folder(out: Path | None, scenario: "Scenario", suffix: str = "") -> tuple[Path, str]:
+    """Return the folder for a result, and a last line for the screen if an earlier result is there."""
+    from ilacsim._api import default_folder
+    from ilacsim.sim.records.storage import stored_kind
+
+    out = out or default_folder(scenario, suffix)
+    return out, f"\nNote: this replaces the earlier {earlier} in {out}." if (earlier := stored_kind(out)) else ""
 
 
-def _conclude(validation: "Validation", strict: bool, required: list[_Verdict], earlier: str | None = None) -> None:
-    from ilacsim._terminal import show_answer
-
+def _conclude(validation: "Validation", strict: bool, required: list[_Verdict], note: str = "") -> None:
     show_answer(validation.run.plan, validation.answer, validation.lines)
-    print(f"Report:  {validation.run.folder / 'report.html'}")
-    _mention_replacement(earlier, validation.run.folder)
+    print(f"Report:  {validation.run.folder / 'report.html'}{note}")
     unmet = [line.label for line in validation.headlines if line.label.lower() in required and line.tone != "good"]
     if unmet:
         print(f"Required, and not good: {', '.join(unmet)}.", file=sys.stderr)
@@ -146,44 +149,32 @@ def run(
     require: Require = None,
 ) -> None:
     """Plan, fly, measure, validate and report."""
-    from ilacsim._api import default_folder, scenario_to_fly
-    from ilacsim._terminal import progress_bar
+    from ilacsim._api import scenario_to_fly
     from ilacsim.analysis.results import save_run
-    from ilacsim.sim.records.storage import stored_kind
 
     flown, given = scenario_to_fly(ilacsim.load_scenario(scenario, overrides or (), seed=seed), plan)
-
-    out = out or default_folder(flown)
-    earlier = stored_kind(out)
+    out, note = _out_folder(out, flown)
     with progress_bar():
         validation = save_run(flown, out, given=given, may_fork=True)
-    _conclude(validation, strict, require or [], earlier)
+    _conclude(validation, strict, require or [], note)
 
 
 @app.command()
 def plan(scenario: ScenarioName, out: Out = None, seed: Seed = None, overrides: Set = None) -> None:
     """Plan only, and draw the regions."""
-    from ilacsim._api import default_folder
-    from ilacsim._terminal import progress_bar, show_answer
     from ilacsim.analysis.results import save_plan
-    from ilacsim.sim.records.storage import stored_kind
 
     loaded = ilacsim.load_scenario(scenario, overrides or (), seed=seed)
-
-    out = out or default_folder(loaded, "-plan")
-    earlier = stored_kind(out)
+    out, note = _out_folder(out, loaded, "-plan")
     with progress_bar():
         made, answer, headlines = save_plan(loaded, out)
     show_answer(made, answer, headlines, with_uavs=True)
-    print(f"File:    {out / 'plan.json'}\nMap:     {out / 'plan.html'}")
-    _mention_replacement(earlier, out)
+    print(f"File:    {out / 'plan.json'}\nMap:     {out / 'plan.html'}{note}")
 
 
 @app.command()
 def report(folder: Folder, strict: Strict = False, require: Require = None) -> None:
     """Redo the analysis of a stored run or campaign, or the report of a stress test."""
-    from ilacsim._terminal import progress_bar, show_campaign, show_stress
-
     is_stress, is_campaign = (folder / "stress.json").exists(), (folder / "campaign.json").exists()
     if require and (is_stress or is_campaign):
         raise typer.BadParameter("only a run has headlines", param_hint="--require")
@@ -217,8 +208,6 @@ def campaign(
     raw_fixes: Annotated[bool, typer.Option("--raw-fixes", help="Also keep every fix, as Parquet.")] = False,
 ) -> None:
     """Gather error statistics over seeds and settings. The same command resumes."""
-    from ilacsim._terminal import progress_bar, show_campaign
-
     changes = [*(overrides or ()), *(() if seed is None else [f"seed={seed}"])]
     how: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "until": until, "raw_fixes": raw_fixes}
     with progress_bar():
@@ -242,7 +231,6 @@ def stress(
 ) -> None:
     """Fly one plan in worlds that it was not made for, and say what would break it. The same command resumes."""
     from ilacsim._api import default_folder, own_worlds, scenario_to_fly
-    from ilacsim._terminal import progress_bar, show_stress
     from ilacsim.analysis.stress.runner import run_stress
     from ilacsim.scenarios.loading.load import as_changes
 
@@ -260,7 +248,6 @@ def reproduce(
     draws: Annotated[int, typer.Option(metavar="N", min=1, help="Draws for each number of users.")] = 100,
 ) -> None:
     """Redraw the paper's figures, and two more studies."""
-    from ilacsim._terminal import progress_bar, show_table
     from ilacsim.analysis.reproduce.studies import reproduce as redraw
 
     out = out or Path("runs") / "reproduce"
@@ -300,7 +287,6 @@ def locate(
     ] = None,
 ) -> None:
     """Estimate positions from your own measurements."""
-    from ilacsim._terminal import show_scores
     from ilacsim.analysis.locate import locating
 
     if out:
@@ -349,13 +335,9 @@ def export(
     try:
         lat_deg, lon_deg = map(float, origin.split(",")) if origin else (0, 0)
     except ValueError:
-        raise typer.BadParameter(
-            "give latitude,longitude in degrees, such as 50.51,6.99", param_hint="--origin"
-        ) from None
-    origin_deg = (lat_deg, lon_deg) if origin else None
-    for path in ilacsim.export(
-        folder, file_format, out=out, origin_deg=origin_deg, plan_number=plan_number, accept=accept or ()
-    ):
+        raise InputError("--origin", f"{origin!r} is not LAT,LON", "Give degrees, such as 50.51,6.99.") from None
+    how: dict[str, Any] = {"origin_deg": (lat_deg, lon_deg) if origin else None, "plan_number": plan_number}
+    for path in ilacsim.export(folder, file_format, out=out, accept=accept or (), **how):
         print(path)
 
 
@@ -369,9 +351,7 @@ def scenarios(
     if name:
         sys.stdout.write(bundled_text(name))
     else:
-        from ilacsim._terminal import show_table
-
-        show_table(("", ""), bundled_summaries().items())
+        show_table(("", ""), list(bundled_summaries().items()))
 
 
 def main() -> None:
@@ -393,8 +373,6 @@ def main() -> None:
     try:
         app(prog_name="ilacsim")
     except (InputError, OSError, MemoryError) as error:
-        from ilacsim._terminal import plain
-
         print(f"Error: {plain(error) or 'out of memory'}", file=sys.stderr)
         if not isinstance(error, InputError):
             print("  Earlier results are untouched. Check the disk, memory and permissions.", file=sys.stderr)

@@ -54,10 +54,6 @@ class Briefing(NamedTuple):
     warnings: list[str]
     assumptions: list[str]
 
-    def followed_by(self, other: "Briefing") -> "Briefing":
-        """Return one briefing with the sentences of both."""
-        return Briefing(self.warnings + other.warnings, self.assumptions + other.assumptions)
-
     def as_text(self) -> str:
         """Return the briefing as plain text, for a file beside the missions."""
         lines = (" ".join(text.split()) for text in [*self.warnings, *self.assumptions])
@@ -175,17 +171,17 @@ def _of_the_thresholds(
         )
 
 
-def of_the_settings(
-    scenario: Scenario, missions: Sequence[Mission], failsafe: Failsafe, files: Sequence[ParameterFile], by_post: bool
-) -> Briefing:
-    """Brief a crew on what to load into the autopilots, and on what those then do if something goes wrong."""
-    warnings = list(_of_the_thresholds(scenario, missions, failsafe, by_post))
-    warnings += [
+def _out_of_range(file: ParameterFile) -> str:
+    return (
         f"For {file.autopilot}, these pass the documented range: {', '.join(file.out_of_range)}. With other values the "
         "times do not hold, so keep them or change the scenario's [fleet]."
-        for file in files
-        if file.out_of_range
-    ]
+    )
+
+
+def _of_the_settings(
+    scenario: Scenario, missions: Sequence[Mission], failsafe: Failsafe, files: Sequence[ParameterFile]
+) -> list[str]:
+    """Brief a crew on what to load into the autopilots, and on what those then do if something goes wrong."""
     choices = ", or ".join(f"{file.name} for {file.autopilot}" for file in files)
     if any(file.name.startswith("px4") for file in files):
         choices += ". PX4 flies only the missions that end in .px4.plan, and ArduCopter only the others"
@@ -195,8 +191,8 @@ def of_the_settings(
         f"store the fence's {failsafe.fence.points} points, or a mission's {items} items."
     )
     if scenario.fleet.tether_m:
-        return Briefing(warnings, [loading, "A UAV that loses its link finishes its mission."])
-    assumptions = [
+        return [loading, "A UAV that loses its link finishes its mission."]
+    return [
         loading,
         f"A UAV that loses its link finishes its mission. With up to {failsafe.for_all_wh:,.1f} Wh left, or at the "
         "fence, it comes home along its route, with no separation from the others. On a low battery that takes at "
@@ -206,7 +202,6 @@ def of_the_settings(
         "To call an ArduCopter home, select Auto RTL. Never select RTL: it flies straight, through any zone and at any "
         "height above the ground.",
     ]
-    return Briefing(warnings, assumptions)
 
 
 LAUNCH_SHEET = "launch-sheet.csv"
@@ -295,7 +290,9 @@ def mission_folder(planned: Deployment, file_format: str, accepted: set[Hazard])
             if by_post and not mission.flight.turn:
                 texts |= {one.name: one.text for one in battery_files(scenario, failsafe, mission, with_px4)}
         texts |= {one.name: one.text for one in settings} | {FENCE: fence_text(deployment, failsafe.fence)}
-        briefing = briefing.followed_by(of_the_settings(scenario, list(by_file.values()), failsafe, settings, by_post))
+        briefing.warnings.extend(_of_the_thresholds(scenario, list(by_file.values()), failsafe, by_post))
+        briefing.warnings.extend(_out_of_range(file) for file in settings if file.out_of_range)
+        briefing.assumptions.extend(_of_the_settings(scenario, list(by_file.values()), failsafe, settings))
     sheet = launch_sheet(deployment, by_file, simulated)
     guarded = sheet.assign(uav=sheet["uav"].map(as_text), post=sheet["post"].map(as_text))
     texts[LAUNCH_SHEET] = guarded.to_csv(index=False, lineterminator="\n")

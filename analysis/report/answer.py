@@ -25,7 +25,6 @@ from ilacsim.analysis.report.wording import (
     main_reason,
     measures_heights,
     percent,
-    requirement_name,
     sentence,
     what_to_bring,
 )
@@ -121,11 +120,9 @@ def _main_cause(users: list[dict[str, Any]], losses: Losses) -> str | None:
     return losses.main_cause(losses.asked, LACKS)
 
 
-def _listed(counts: Counter[str]) -> str:
-    return ", ".join(f"{name}: {count:,}" for name, count in counts.most_common())
-
-
-_OTHERS = {
+_TONE_OF_VERDICT = {"met": "good", "nothing_asked": "good", "missed": "bad"}
+_NOT_SERVED = {
+    "missed": "{:,} missed ({needs}).",
     "marginal": "{:,} borderline.",
     "too_short": "For {:,} the run is too short to tell: raise duration_s.",
     "not_measured": "{:,} not measured: absent, or the run ended before their UAVs arrived.",
@@ -133,18 +130,13 @@ _OTHERS = {
 }
 
 
-def _those_not_served(scenario: Scenario, users: list[dict[str, Any]]) -> Iterator[Remark]:
-    exact: Counter[str] = Counter()
-    plain: Counter[str] = Counter()
-    with_sessions = {user.id for user in scenario.users if user.has_sessions}
-    for user in users:
-        missed = [name for name, result in user["requirements"].items() if result["verdict"] == "missed"]
-        exact.update(requirement_name(name, name == "rate_bps" and user["id"] not in with_sessions) for name in missed)
-        plain.update({_NEEDS.get(name, "position"): 1 for name in missed})
-    verdicts = Counter(user["verdict"] for user in users)
-    if exact:
-        yield Remark(f"{verdicts['missed']:,} missed ({_listed(plain)}).", background=f"Missed {_listed(exact)}.")
-    yield from (Remark(text.format(verdicts[verdict])) for verdict, text in _OTHERS.items() if verdicts[verdict])
+def _those_not_served(users: list[dict[str, Any]]) -> Iterator[str]:
+    missed: Counter[str] = Counter()
+    for results in (user["requirements"] for user in users):
+        missed.update({_NEEDS.get(name, "position"): 1 for name in results if results[name]["verdict"] == "missed"})
+    needs = ", ".join(f"{name}: {count:,}" for name, count in missed.most_common())
+    counts = Counter(user["verdict"] for user in users)
+    return (text.format(counts[verdict], needs=needs) for verdict, text in _NOT_SERVED.items() if counts[verdict])
 
 
 def _long_gaps(scenario: Scenario, users: list[dict[str, Any]], counts: list[bool], losses: Losses) -> Iterator[str]:
@@ -198,18 +190,14 @@ def service_headline(scenario: Scenario, plans: Sequence[Plan], summary: dict[st
         return Headline.of("Service", "Nobody asked for anything", "Not judged", [keys], "warn")
     is_promised = [user["id"] not in pooled and "service_area" not in user for user in users]
     promised = list(compress(users, is_promised))
-    remarks = [*_those_not_served(scenario, promised), *map(Remark, _long_gaps(scenario, users, is_promised, losses))]
+    remarks = list(map(Remark, (*_those_not_served(promised), *_long_gaps(scenario, users, is_promised, losses))))
     if pooled and remarks:
         remarks.insert(0, Remark("Some users have a promise of their own."))
-    tones = [
-        {"met": "good", "nothing_asked": "good", "missed": "bad"}.get(user["verdict"], "warn") for user in promised
-    ]
-    for area in areas:
-        if area["served_share"] < ENOUGH_OF_AN_AREA:
-            tones.append("bad" if 1 - area["missed_share"] < ENOUGH_OF_AN_AREA else "warn")
-    if (
-        unsure := max((1 - of["served_share"] - of["missed_share"] for of in areas), default=0)
-    ) > 1 - ENOUGH_OF_AN_AREA:
+    tones = [_TONE_OF_VERDICT.get(user["verdict"], "warn") for user in promised]
+    for area in (area for area in areas if area["served_share"] < ENOUGH_OF_AN_AREA):
+        tones.append("bad" if 1 - area["missed_share"] < ENOUGH_OF_AN_AREA else "warn")
+    unsure = max((1 - area["served_share"] - area["missed_share"] for area in areas), default=0)
+    if unsure > 1 - ENOUGH_OF_AN_AREA:
         remarks.append(Remark(f"Up to {percent(unsure)} of an area is borderline, or needs a longer run to tell."))
     served = f"{service['met']:,} of {counted(asking, 'user')}" if asking else f"{_share_of_all(areas)} of the area"
     if pooled:
@@ -252,10 +240,10 @@ class Answer:
 
 
 def _serves_nobody(plans: Sequence[Plan]) -> bool:
-    """Tell whether nobody is served in full, unless it is for want of more UAVs or of all anchors."""
+    """Tell whether nobody is served in full, unless it is for want of more UAVs, of all anchors or of our plan."""
     served = ({user.id for user in plan.users} - {miss.user for miss in plan.unserved} for plan in plans)
     first = plans[0]
-    has_a_remedy = first.fleet_too_small or first.with_all_anchors
+    has_a_remedy = first.fleet_too_small or first.with_all_anchors or "controller" in first.hooks
     return bool(first.unserved) and not (has_a_remedy or (first.served_share or 0) > 1 - _SURE or any(served))
 
 
@@ -403,8 +391,8 @@ def plan_answer(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]
 def _errors(scenario: Scenario, pooled: dict[str, Any]) -> Iterator[str]:
     axes = ("horizontal", "vertical") if measures_heights(scenario) else ("horizontal",)
     if all(pooled[f"{axis}_rmse_m"] and pooled[f"crlb_{axis}_m"] for axis in axes):
-        errors = " and ".join(f"{pooled[f'{axis}_rmse_m']:#.3g} m {axis}ly" for axis in axes)
-        bounds = " and ".join(f"{pooled[f'crlb_{axis}_m']:#.3g} m" for axis in axes)
+        errors = " and ".join(f"{pooled[f'{axis}_rmse_m']:.2f} m {axis}ly" for axis in axes)
+        bounds = " and ".join(f"{pooled[f'crlb_{axis}_m']:.2f} m" for axis in axes)
         failed = f"; it leaves out the {percent(pooled['failed_share'])} that failed" if pooled["failed_share"] else ""
         yield f"The RMSE of {pooled['fixes']:,} fixes is {errors}, against a √CRLB of {bounds}{failed}."
 
@@ -417,9 +405,7 @@ def _in_the_run(scenario: Scenario, plans: Sequence[Plan], summary: dict[str, An
     if _pooled(plans):
         yield f"The simulation served {_share_served(scenario, crowd, summary['people_served_share'])}."
     elif met.users or (crowd.everyone.users and not _serves_nobody(plans)):
-        is_unsure = any(
-            user["verdict"] in ("too_short", "not_measured") for user in users if "service_area" not in user
-        )
+        is_unsure = summary["service"]["too_short"] or summary["service"]["not_measured"]
         means = crowd.what_served_means() if met.users else ""
         yield f"The simulation {'could confirm service for' if is_unsure else 'served'} {crowd.out_of_all(met)}{means}."
     if any(plan.fleet_too_small for plan in plans):

@@ -15,7 +15,6 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from scipy.spatial.distance import cdist
 
-from ilacsim.analysis.report.plan_headline import asking_for_accuracy
 from ilacsim.analysis.report.style import (
     BLUE,
     GREY,
@@ -315,14 +314,11 @@ def map_height_in(corners_m: Floats, width_in: float, least_in: float = 3.2, mos
 
 def plan_verdicts(scenario: Scenario, plan: Plan) -> dict[str, str]:
     """Return what a plan expects for each user, in the terms of a run's verdicts."""
-    accurate = asking_for_accuracy(scenario)
+    accurate = {user.id for user in scenario.users if user.needs_accuracy}
     asking = accurate | {user.id for user in scenario.users if user.has_sessions}
     verdicts = {user.id: "met" if user.id in asking else "nothing_asked" for user in plan.users}
-    verdicts |= {
-        user.id: "marginal" for user in plan.users if user.rate_caveat or (user.caveat and user.id in accurate)
-    }
-    verdicts |= {miss.user: "missed" for miss in plan.unserved}
-    return verdicts
+    doubtful = (user.id for user in plan.users if user.rate_caveat or (user.caveat and user.id in accurate))
+    return verdicts | dict.fromkeys(doubtful, "marginal") | {miss.user: "missed" for miss in plan.unserved}
 
 
 def region_maps(scenario: Scenario, plan: Plan, hooks: Hooks) -> Figure:

@@ -30,7 +30,6 @@ from ilacsim.scenarios.model.radio.rates import rate_law
 from ilacsim.scenarios.model.radio.sharing import activity, traffic_of
 from ilacsim.scenarios.model.radio.tr38901 import MACRO_CELLS
 from ilacsim.scenarios.schema.other_worlds import other_worlds
-from ilacsim.scenarios.schema.places import User
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 from ilacsim.scenarios.schema.settings import TECHNOLOGY_NAMES, Radio
 
@@ -42,15 +41,6 @@ class Count(NamedTuple):
     people: int
 
 
-def _people_text(people: int) -> str:
-    return f"{people:,} {'person' if people == 1 else 'people'}"
-
-
-def asks_for_anything(user: User) -> bool:
-    """Tell whether a user asks for a rate, for an accuracy, or that messages get out."""
-    return bool(user.needs_accuracy or user.has_sessions or user.sends_messages)
-
-
 class Crowd:
     """A crowd is the users of a scenario who ask for something. A service area's test places are not among them."""
 
@@ -58,9 +48,9 @@ class Crowd:
         self._scenario = scenario
         gone = scenario.never_present()
         users = [user for user in scenario.users if user.id not in gone and (among is None or user.id in among)]
-        self._asking = [user for user in users if asks_for_anything(user)]
-        self._idle = {user.id: user.people for user in users if not (asks_for_anything(user) or user.service_area)}
+        self._asking = [user for user in users if user.needs_accuracy or user.has_sessions or user.sends_messages]
         self._people = {user.id: user.people for user in self._asking if not user.service_area}
+        self._idle = {user.id: user.people for user in users if not (user.id in self._people or user.service_area)}
         self.anyone_asks = bool(self._asking)
         self.callers = {user.id for user in self._asking if user.has_sessions or user.sends_messages}
         self.wants_positions = any(user.needs_accuracy for user in self._asking)
@@ -84,7 +74,7 @@ class Crowd:
         if not count.users:
             return "nobody"
         if self.counts_people:
-            return f"{_people_text(count.people)} at {counted(count.users, 'place')}"
+            return f"{counted(count.people, 'person')} at {counted(count.users, 'place')}"
         return counted(count.users, "user")
 
     def out_of_all(self, count: Count) -> str:
@@ -94,13 +84,13 @@ class Crowd:
             return f"none of the {self.some(self.everyone)}" if max(users, people) > 1 else "nobody"
         if count.users == users:
             return f"{'all' if max(users, people) > 1 else 'the'} {self.some(count)}"
-        of_people = f"{count.people:,} of the {_people_text(people)}, at " if self.counts_people else ""
+        of_people = f"{count.people:,} of the {counted(people, 'person')}, at " if self.counts_people else ""
         return f"{of_people}{count.users:,} of the {counted(users, 'place' if self.counts_people else 'user')}"
 
     def share_of_all(self, share: float) -> str:
         """Word a share as `96.1 % of the 317 people`."""
         users, people = self.everyone
-        return f"{percent(share)} of the {_people_text(people) if self.counts_people else counted(users, 'user')}"
+        return f"{percent(share)} of the {counted(people, 'person') if self.counts_people else counted(users, 'user')}"
 
     def _sending(self) -> str:
         """Say how much each can send where people take turns, as a crowd is served only as far as that is modest."""
@@ -197,15 +187,13 @@ WORTH_A_WORD = 0.05
 _MOST_TIES = 3
 
 
-def _of_the_planned(users: int, plan: Plan) -> str | None:
-    """Word a count that may hold a service area's test places as a share. Without any area, return None."""
-    return f"{math.ceil(100 * users / len(plan.users))} % of those planned for" if plan.service_areas else None
+def _of_the_planned(users: int, plan: Plan, otherwise: str) -> str:
+    """Word a count as a share if it may hold a service area's test places, and else as it is given."""
+    return f"{math.ceil(100 * users / len(plan.users))} % of those planned for" if plan.service_areas else otherwise
 
 
 def _risk_text(risk: Risk, plan: Plan, unit: str) -> str:
-    of_all = (
-        _of_the_planned(risk.users_served, plan) or f"{risk.users_served:,} of the {counted(len(plan.users), unit)}"
-    )
+    of_all = _of_the_planned(risk.users_served, plan, f"{risk.users_served:,} of the {counted(len(plan.users), unit)}")
     left = f"only about {of_all} might be served" if risk.users_served else "nobody would be served"
     if risk.kind == "loss":
         return f"if {risk.node} fails, {left} until a UAV takes its place"
@@ -213,11 +201,8 @@ def _risk_text(risk: Risk, plan: Plan, unit: str) -> str:
 
 
 def _costly_risks(plan: Plan) -> list[Risk]:
-    return [
-        risk
-        for risk in plan.risks[1:]
-        if plan.risks[0].users_served - risk.users_served >= WORTH_A_WORD * len(plan.users)
-    ]
+    least = WORTH_A_WORD * len(plan.users)
+    return [risk for risk in plan.risks[1:] if plan.risks[0].users_served - risk.users_served >= least]
 
 
 def worst_risk(plan: Plan, crowd: Crowd) -> Iterator[str]:
@@ -264,11 +249,6 @@ _LACKS = {
 """Of two that as many would lack, the first is named."""
 
 
-def asking_for_accuracy(scenario: Scenario) -> set[str]:
-    """Return the ids of the users who ask for an accuracy."""
-    return {user.id for user in scenario.users if user.needs_accuracy}
-
-
 def how_few(plan: Plan) -> Remark:
     """Say in a clause whether the UAVs are the fewest. The `background` says among which layouts."""
     scope = f"on this grid, {_MODES[plan.anchors]}" + (" and the paper's regions" if plan.regions == "paper" else "")
@@ -296,7 +276,7 @@ def _what_limits_it(plan: Plan, crowd: Crowd) -> Iterator[str]:
     limit, fate = _LACKS[lack]
     if lack == "signal" and "position" in none.lacking:
         limit = "carrying data and locating people from the same UAVs"
-    who = _of_the_planned(fewer.lacking[lack], plan) or counted(fewer.lacking[lack], crowd.unit)
+    who = _of_the_planned(fewer.lacking[lack], plan, counted(fewer.lacking[lack], crowd.unit))
     if fewer.uavs:
         yield f"What limits it: {limit}; with {counted(fewer.uavs, 'UAV')}, {who} {fate}."
     elif lack != "signal" or none.users_served:
@@ -306,9 +286,8 @@ def _what_limits_it(plan: Plan, crowd: Crowd) -> Iterator[str]:
 def _with_more_uavs(plan: Plan, crowd: Crowd) -> Iterator[str]:
     """Say what one and two UAVs more than the given fleet would add, or what it would take to locate people too."""
     for (fewer, fleet), more in zip(pairwise(plan.given_fleets), ("One more UAV", "Two more"), strict=False):
-        text = (
-            f"{more} would keep {fleet.uavs} in the air, and serve {crowd.some(crowd.served_by(fleet, plan))} in full"
-        )
+        served = crowd.some(crowd.served_by(fleet, plan))
+        text = f"{more} would keep {fleet.uavs} in the air, and serve {served} in full"
         if fleet.users_unlocated:
             unlocated = Count(fleet.users_unlocated, fleet.people_unlocated)
             text += f", with calls or data for another {crowd.some(unlocated)}"
@@ -323,16 +302,6 @@ def _with_more_uavs(plan: Plan, crowd: Crowd) -> Iterator[str]:
         yield "Locating people was not asked for."
 
 
-def _what_fewer_serve(plan: Plan) -> Iterator[str]:
-    """Say what the next smaller fleet that was tried would serve, and one of about half the size."""
-    served = {uavs: users for uavs, users in enumerate(plan.served_by_uavs[:-1]) if uavs and users is not None}
-    if served and plan.served_by_uavs[-1]:
-        most, half = max(served), min(served, key=lambda uavs: abs(uavs - len(plan.uavs) / 2))
-        how = "reliably" if plan.served_share is None else "on average"
-        also = f", and {half} would serve {served[half]:,} of them" if half < most else ""
-        yield f"{counted(most, 'UAV')} would serve {served[most]:,} of the {planned_users_text(plan)} {how}{also}."
-
-
 def _overload_text(overload: Overload, radio: Radio) -> str:
     has_hz = float(rate_law(radio).widths_hz[-1])
     share = overload.positioning_share
@@ -344,16 +313,9 @@ def _overload_text(overload: Overload, radio: Radio) -> str:
     )
 
 
-def _load(plan: Plan) -> Iterator[Remark]:
-    if in_use := [cell for cell in plan.cells if cell.people]:
-        busiest = max(in_use, key=lambda cell: cell.load)
-        people, channels = sum(cell.people for cell in in_use), len({cell.channel for cell in in_use})
-        sharing = f"{people:,} {'person shares' if people == 1 else 'people share'} {counted(len(in_use), 'cell')}"
-        full = f"the busiest, {busiest.id}, is {100 * busiest.load:.0f} % full"
-        yield Remark(background=f"{sharing} on {counted(channels, 'channel')}; {full}.")
-
-
-def _safeguards_text(plan: Plan) -> Iterator[str]:
+def _what_uavs_are_for(plan: Plan) -> Iterator[str]:
+    if relays := sum(uav.role == "relay" for uav in plan.uavs):
+        yield f"{relays} of the UAVs only {'passes' if relays == 1 else 'pass'} data on to the outside world."
     if plan.safeguards:
         yield f"As things are believed to be, {counted(plan.uavs_unguarded or 0, 'UAV')} would do."
     for safeguard in plan.safeguards:
@@ -381,7 +343,7 @@ def who_is_left_short(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[str
 
 
 def _doubts_about_positions(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[Remark]:
-    accurate = asking_for_accuracy(scenario)
+    accurate = {user.id for user in scenario.users if user.needs_accuracy}
     unserved = {miss.user for plan in plans for miss in plan.unserved}
     doubtful = {user.id for plan in plans for user in plan.users if user.caveat and user.chance is None}
     if doubtful := doubtful & accurate - unserved:
@@ -427,22 +389,14 @@ def plan_doubts(scenario: Scenario, plans: Sequence[Plan]) -> list[Remark]:
     return [*_doubts_about_positions(scenario, plans), *_doubts_about_links(scenario, plans)]
 
 
-def _backhaul(plan: Plan) -> Iterator[Remark]:
-    if relays := sum(uav.role == "relay" for uav in plan.uavs):
-        passes = "passes" if relays == 1 else "pass"
-        yield Remark(f"{relays} of the UAVs only {passes} data on to the outside world.")
-    points = plan.backhaul.single_points if plan.backhaul else ()
-    if cut_off := max((point.users_cut_off for point in points if point.repair_s), default=0):
-        yield Remark(background=f"Losing one UAV can cut off {counted(cut_off, 'user')} of other cells.")
-
-
 def _background(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[str]:
-    yield from _what_fewer_serve(plans[0])
+    if in_use := [cell for cell in plans[0].cells if cell.people]:
+        busiest, channels = max(in_use, key=lambda cell: cell.load), len({cell.channel for cell in in_use})
+        cells = f"{counted(len(in_use), 'cell')} on {counted(channels, 'channel')}"
+        yield f"The network has {cells} in use; the busiest, {busiest.id}, is {100 * busiest.load:.0f} % full."
     has_promises = any(user.chance is None for user in plans[0].users)
     if has_promises and (scenario.radio.ground_model != "paper" or scenario.air_links_vary_by_place):
         yield f"Shadowing differs by place; each promise holds at {100 * PROMISED_SHARE_OF_PLACES:g} % of places."
-    if len(plans) > 1:
-        yield f"Replanned {counted(len(plans) - 1, 'time')}."
     if reasons := [miss.reason for plan in plans for miss in plan.shortfalls]:
         yield f"The main reason for leaving users out: {mode(reasons)}."
 
@@ -460,14 +414,10 @@ def plan_headline(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, An
     remarks = [
         *doubts,
         few._replace(plain="" if is_said else f"The UAVs are {few.plain}."),
-        *map(Remark, (*_safeguards_text(first), *_what_limits_it(first, crowd), *_with_more_uavs(first, crowd))),
-        *_backhaul(first),
-        *_load(first),
+        *map(Remark, (*_what_uavs_are_for(first), *_what_limits_it(first, crowd), *_with_more_uavs(first, crowd))),
         *(Remark(background=text) for text in _background(scenario, plans)),
         *_other_risks(first, crowd),
     ]
     is_short = any(who_is_left_short(scenario, plans)) or fleet_shortage(scenario, fleet) or not crowd.anyone_asks
-    verdict = "Falls short" if is_short else "In doubt" if doubts else "Sound"
-    return Headline.of(
-        "Plan", counted(len(first.uavs), "UAV"), verdict, remarks, "warn" if is_short or doubts else "good"
-    )
+    verdict, tone = ("Falls short", "warn") if is_short else ("In doubt", "warn") if doubts else ("Sound", "good")
+    return Headline.of("Plan", counted(len(first.uavs), "UAV"), verdict, remarks, tone)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 from ilacsim.planner.evaluation.unserved import UnservedCause
 from ilacsim.planner.plan import Plan, PlannedUav, Unserved
-from ilacsim.scenarios.schema.places import UserTraits
 from ilacsim.scenarios.schema.scenario import Scenario
 
 OF_THE_UPLINK = ("rate_bps", "deadline_s")
@@ -70,9 +69,12 @@ class Remark(NamedTuple):
     background: str = ""
 
 
+_PLURALS = {"person": "people", "battery": "batteries"}
+
+
 def counted(count: int, noun: str) -> str:
     """Word a count, as in `1 UAV` or `2 UAVs`."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    return f"{count:,} {noun if count == 1 else _PLURALS.get(noun, noun + 's')}"
 
 
 def sentence(clause: str) -> str:
@@ -87,11 +89,6 @@ def duration_text(duration_s: float, rounded_up: bool = False) -> str:
         unit, size = "hour", duration_s / 3600
     size = math.ceil(size) if rounded_up and unit != "hour" else round(size, 1 if size < 10 or unit == "hour" else 0)
     return f"{size:,g} {unit}{'' if size == 1 else 's'}"
-
-
-def requirement_name(requirement: str, is_implied: bool) -> str:
-    """Nobody asks for the rate that sends their positions out, so it has a name of its own."""
-    return "uplink for the position" if is_implied else REQUIREMENT_WORDS.get(requirement, requirement)
 
 
 def percent(share: float) -> str:
@@ -126,13 +123,13 @@ def binding_text(uav: PlannedUav) -> str:
 
 def unserved_text(miss: Unserved) -> str:
     """Say what is not met, why, and the best that can be had."""
-    label, best = (
-        ("best attainable", miss.best_attainable) if miss.best_attainable is not None else ("planned", miss.planned)
-    )
+    label = "planned" if miss.best_attainable is None else "best attainable"
+    best = miss.planned if miss.best_attainable is None else miss.best_attainable
     values = requirement_value(miss.requirement, miss.required)
     if miss.requirement != "deadline_s":
         values += f"; {label} {requirement_value(miss.requirement, best)}"
-    return f"{requirement_name(miss.requirement, miss.is_implied)} ({values}): {miss.reason}"
+    name = "uplink for the position" if miss.is_implied else REQUIREMENT_WORDS.get(miss.requirement, miss.requirement)
+    return f"{name} ({values}): {miss.reason}"
 
 
 def planned_users_text(plan: Plan) -> str:
@@ -199,11 +196,8 @@ _USUAL_PER_POST = 3
 
 def _equipment(scenario: Scenario, batteries: int | None, chargers: int | None) -> str:
     """Word what comes with the UAVs, as in `, with 8 batteries and 5 chargers`."""
-    parts = []
-    if batteries and scenario.fleet.swaps:
-        parts.append(f"{batteries:,} {'battery' if batteries == 1 else 'batteries'}")
-    if chargers:
-        parts.append(counted(chargers, "charger"))
+    counts = {"battery": batteries if scenario.fleet.swaps else None, "charger": chargers}
+    parts = [counted(count, noun) for noun, count in counts.items() if count]
     return f", with {' and '.join(parts)}" if parts else ""
 
 
@@ -292,8 +286,9 @@ def fleet_headlines(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, 
     """Return the Fleet headline, if we fly any UAV. It is no verdict, so it is not among a summary's headlines."""
     if is_steered(fleet) or not any(plan.uavs for plan in plans):
         return []
-    wait = duration_text(fleet["deployed_s"], rounded_up=True)
-    when = f"In place {wait} after the order to launch" if fleet["deployed_s"] else "No UAV is needed at the start"
+    when = "Its time to get in place is not known" if plans[0].uavs else "No UAV is needed at the start"
+    if plans[0].uavs and fleet["deployed_s"]:
+        when = f"In place {duration_text(fleet['deployed_s'], rounded_up=True)} after the order to launch"
     return [Headline("Fleet", when, " ".join(_about_the_fleet(scenario, plans, fleet)), "plain")]
 
 
@@ -304,5 +299,4 @@ def measures_heights(scenario: Scenario) -> bool:
 
 def asks_for_positions(scenario: Scenario) -> bool:
     """Tell whether anyone asks for an accuracy."""
-    askers: list[UserTraits] = [*scenario.users, *scenario.random_users, *scenario.service_areas]
-    return any(asker.needs_accuracy for asker in askers)
+    return any(asker.needs_accuracy for asker in (*scenario.users, *scenario.random_users, *scenario.service_areas))

@@ -9,7 +9,6 @@ from ilacsim.analysis.validation.statistics import ABSENT, RATE_SERVICE, SERVICE
 from ilacsim.planner.evaluation.situation import RATE
 from ilacsim.scenarios.arrays import Bools, Floats, Ints, number_or_none
 from ilacsim.sim.radio.association import CAUSE_NAMES, DISRUPTIONS, LACKS, Cause
-from ilacsim.sim.radio.measuring import occasion_times_s
 from ilacsim.sim.records.tables import Columns, Vocabulary
 
 _DISRUPTIONS = {
@@ -36,12 +35,8 @@ class Availability:
     """Availability counts every occasion at which a user was present, from the first second on."""
 
     def __init__(self, statistics: RunStatistics) -> None:
-        self.statistics = statistics
-        self.scenario = statistics.scenario
-        cause = statistics.cause
-        edges_s = occasion_times_s(self.scenario, np.arange(cause.shape[1] + 1))
-        self.times_s = edges_s[:-1]
-        self._edges_s = np.minimum(edges_s, self.scenario.duration_s)
+        self.statistics, self.scenario, cause = statistics, statistics.scenario, statistics.cause
+        self._edges_s, self.times_s = statistics.edges_s, statistics.edges_s[:-1]
         served, wanting = cause == Cause.NONE, cause != ABSENT
         self.by_user, self.by_time = (served.sum(axis) / wanting.sum(axis) for axis in (1, 2))
         self.overall = served.sum((1, 2)) / wanting.sum((1, 2))
@@ -58,9 +53,6 @@ class Availability:
         changes, lacking = padded[..., 1:] != padded[..., :-1], ~np.isin(cause, (ABSENT, Cause.NONE))
         service, user, start = np.nonzero(changes[..., :-1] & lacking)
         return Outages(service, user, start, np.nonzero(changes[..., 1:] & lacking)[2] + 1, cause[service, user, start])
-
-    def _durations_s(self) -> Floats:
-        return self._edges_s[self.outages.end] - self._edges_s[self.outages.start]
 
     def outage_table(self) -> Columns:
         """Return the columns of outages.csv.
@@ -110,22 +102,13 @@ class Availability:
             For each `event`, with its `time_s` and `id`: the `users_affected`, and the `recovery_s` until the last of
             them recovered, which is null if the run ended first.
         """
-        outages = self.outages
-        durations_s = self._durations_s()
-        by_cause = []
-        for service, name in enumerate(SERVICES):
-            for cause in np.unique(outages.cause[outages.service == service]):
-                chosen = (outages.service == service) & (outages.cause == cause)
-                by_cause.append(
-                    {
-                        "service": name,
-                        "cause": CAUSE_NAMES[cause],
-                        "outages": int(chosen.sum()),
-                        "users": len(np.unique(outages.user[chosen])),
-                        "user_seconds": round(float(durations_s[chosen].sum()), 2),
-                        "longest_s": round(float(durations_s[chosen].max()), 2),
-                    }
-                )
+        outages, by_cause = self.outages, []
+        for service, cause in np.unique([outages.service, outages.cause], axis=1).T:
+            chosen = (outages.service == service) & (outages.cause == cause)
+            lost_s = self._edges_s[outages.end[chosen]] - self._edges_s[outages.start[chosen]]
+            counts = {"outages": len(lost_s), "users": len(np.unique(outages.user[chosen]))}
+            times_s = {"user_seconds": round(float(lost_s.sum()), 2), "longest_s": round(float(lost_s.max()), 2)}
+            by_cause.append({"service": SERVICES[service], "cause": CAUSE_NAMES[cause], **counts, **times_s})
         waits = {}
         for_rate_s, _, for_fix_s = self.waited_s
         for service, (name, waited_s) in enumerate((("service", for_rate_s), ("fix", for_fix_s))):
@@ -220,8 +203,7 @@ class Losses:
     def __init__(self, statistics: RunStatistics) -> None:
         cause, settled, situation = statistics.cause, statistics.settled, statistics.situation
         self.asked = np.array([np.isfinite(situation.needs[RATE]), situation.needs_accuracy])
-        scenario = statistics.scenario
-        edges_s = np.minimum(occasion_times_s(scenario, np.arange(cause.shape[1] + 1)), scenario.duration_s)
+        scenario, edges_s = statistics.scenario, statistics.edges_s
         deployed = edges_s[:-1] > statistics.run.facts["fleet"]["deployed_s"]
         gone_wrong = np.isin(cause, DISRUPTIONS)
         gone_wrong |= deployed[:, None] & (cause == Cause.BACKHAUL)

@@ -18,6 +18,7 @@ from ilacsim.scenarios.arrays import map_in_order
 from ilacsim.scenarios.model.radio.link_model import lasting_range_variance_m2, uav_range_variance_s2
 from ilacsim.scenarios.schema.other_worlds import as_it_is
 from ilacsim.sim.radio.channel import Channel
+from ilacsim.sim.radio.measuring import occasion_times_s
 from ilacsim.sim.records import recorder
 from ilacsim.sim.records.run import Run
 from ilacsim.sim.streams import GaussianProcess, ProcessMixture
@@ -51,6 +52,8 @@ class RunStatistics:
         self.toas = ToaStatistics(scenario, self.channel.model.air_sight, len(self.anchor_ids))
         self.tracks = TrackStatistics(scenario)
         self.frames = ReplayFrames(occasions, users)
+        self.edges_s = np.minimum(occasion_times_s(scenario, np.arange(occasions + 1)), scenario.duration_s)
+        """Each occasion stands for the time from one of these to the next."""
         self.cause = np.full((len(SERVICES), occasions, users), ABSENT, np.int8)
         self.settled = np.zeros(self.cause.shape, bool)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # Such rows are not chosen.

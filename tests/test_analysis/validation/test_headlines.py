@@ -165,6 +165,6 @@ def test_the_headline_and_the_page_say_what_fewer_uavs_serve(tmp_path):
     clusters_m = [[50, 50, 1.5]] * 4 + [[550, 50, 1.5]] * 3 + [[550, 550, 1.5]] * 2 + [[50, 550, 1.5]]
     ilacsim.plan(square(places("u", clusters_m, rate_bps=3.1e6), np.zeros((0, 3))), out=tmp_path)
     page = (tmp_path / "plan.html").read_text()
-    assert "3 UAVs would serve 9 of the 10 users reliably, and 2 would serve 7 of them." in page
+    assert "with 3 UAVs, 1 user would be out of reach." in page
     assert "What each UAV buys" in page
     assert ilacsim.load_plan(tmp_path).served_by_uavs == (0, 4, 7, 9, 10)

@@ -60,7 +60,7 @@ def test_one_cell_is_a_processor_sharing_queue():
 def test_a_deadline_that_the_load_breaks_is_neither_promised_nor_met():
     validation = ilacsim.validate(ilacsim.simulate(at_load(0.8, deadline_s=0.02)))
     assert [miss.requirement for miss in validation.run.plan.unserved] == ["deadline_s"]
-    assert validation.headlines[1].tone == "bad" and "deadline: 1" in validation.headlines[1].whole
+    assert validation.headlines[1].tone == "bad" and "messages in time: 1" in validation.headlines[1].whole
 
 
 @pytest.mark.parametrize(("technology", "share"), [("nb-iot", 0.125), ("lte", 0.0125)])
