@@ -213,6 +213,7 @@ class Check:
     name, title : str
         The name by which `Validation.check` finds it, and the words that a report shows.
     verdict : {"pass", "fail", "not_applicable"}
+        Whether it is a ``pass`` or a ``fail``, or is ``not_applicable``.
     unit : str
         The unit of the numbers below, such as "m", "ratio" or "share".
     predicted, measured : float or None
