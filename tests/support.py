@@ -1,9 +1,12 @@
 """What several test files use."""
 
+import io
 import math
 import os
+import signal
 import subprocess
 import sys
+from contextlib import redirect_stderr, redirect_stdout
 from itertools import combinations
 from pathlib import Path
 
@@ -12,6 +15,8 @@ import numpy as np
 import pytest
 
 import ilacsim
+from ilacsim import cli
+from ilacsim.scenarios.errors import notes
 from ilacsim.scenarios.model.flight.airspace import Airspace
 
 ROOT = Path(__file__).parent.parent
@@ -64,8 +69,21 @@ def command_line(*arguments):
     return [sys.executable, "-m", "ilacsim", *map(str, arguments)]
 
 
-def run_command(*arguments, **options):
+def run_process(*arguments, **options):
     return subprocess.run(command_line(*arguments), capture_output=True, text=True, timeout=300, **options)
+
+
+def run_command(*arguments, cwd="."):
+    """The command runs as in `run_process`, but in this process, which has already loaded the libraries."""
+    stdout, stderr = io.StringIO(), io.StringIO()
+    with pytest.MonkeyPatch.context() as patch, redirect_stdout(stdout), redirect_stderr(stderr):
+        patch.chdir(cwd)
+        patch.setattr(sys, "argv", ["ilacsim", *map(str, arguments)])
+        patch.setattr(notes, "handlers", [])
+        patch.setattr(signal, "signal", lambda *_: None)
+        with pytest.raises(SystemExit) as end:
+            cli.main()
+    return subprocess.CompletedProcess(arguments, end.value.code, stdout.getvalue(), stderr.getvalue())
 
 
 def contents(folder):

@@ -13,7 +13,7 @@ import pytest
 
 import ilacsim
 from ilacsim.sim.records import storage
-from tests.support import TRIANGLE, case, command_line, contents, run_command
+from tests.support import TRIANGLE, case, command_line, contents, run_command, run_process
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
 
@@ -32,7 +32,7 @@ def earlier(triangle_run, tmp_path):
 @pytest.mark.long
 def test_plan_then_run_then_report_from_the_folder_alone(tmp_path):
     assert "held in place by" in run_command("plan", "paper", "--out", "a", cwd=tmp_path).stdout
-    result = run_command("run", "paper", "--plan", "a/plan.json", "--out", "a", "--strict", "--seed", 7, cwd=tmp_path)
+    result = run_process("run", "paper", "--plan", "a/plan.json", "--out", "a", "--strict", "--seed", 7, cwd=tmp_path)
     assert (result.returncode, result.stderr) == (0, "")
     assert result.stdout.startswith("The plan has 4 UAVs") and "served all 10 users" in result.stdout
     again = ilacsim.plan(tmp_path / "a" / "scenario.toml")
@@ -44,7 +44,7 @@ def test_plan_then_run_then_report_from_the_folder_alone(tmp_path):
     assert contents(moved) | {Path("manifest.json"): b""} == first | {Path("manifest.json"): b""}
 
 
-@pytest.mark.long
+@pytest.mark.usefixtures("without_pictures")
 def test_strict_exits_1_when_a_check_fails(earlier):
     rates = pd.read_csv(earlier / "rates.csv")
     rates.assign(rate_bps=rates["rate_bps"] - 180_000).to_csv(earlier / "rates.csv", index=False)
@@ -96,6 +96,7 @@ def test_a_users_own_modules_may_have_the_names_of_our_folders(tmp_path):
     assert (result.returncode, result.stdout) == (0, "")
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_out_never_overwrites_what_is_not_ours(earlier, tmp_path):
     (tmp_path / "report.html").write_text("mine")
     with pytest.raises(ilacsim.InputError, match=r"report\.html.*not written by ilacsim"):
@@ -137,7 +138,7 @@ def test_an_interrupted_run_leaves_the_earlier_one(earlier, how):
 @posix_only
 def test_a_full_disk_leaves_the_earlier_run(earlier):
     before = contents(earlier)
-    result = run_command("run", "paper", "--out", earlier, preexec_fn=limited("RLIMIT_FSIZE", 600_000))
+    result = run_process("run", "paper", "--out", earlier, preexec_fn=limited("RLIMIT_FSIZE", 600_000))
     assert (result.returncode, "Traceback" in result.stderr, contents(earlier)) == (2, False, before)
 
 
@@ -206,7 +207,7 @@ OVERSIZED = (
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on the address space")
 @pytest.mark.parametrize("kind", OVERSIZED)
 def test_limits_refuse_before_allocating(tmp_path, kind):
-    result = run_command("run", write_oversized(tmp_path, kind), preexec_fn=limited("RLIMIT_AS", 10**9), cwd=tmp_path)
+    result = run_process("run", write_oversized(tmp_path, kind), preexec_fn=limited("RLIMIT_AS", 10**9), cwd=tmp_path)
     assert (result.returncode, "the limit is" in result.stderr) == (2, True), result.stderr
 
 

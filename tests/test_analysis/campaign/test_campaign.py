@@ -14,7 +14,7 @@ import ilacsim
 from ilacsim.analysis.campaign import runner
 from ilacsim.analysis.campaign.jobs import Failure, open_workers, run_jobs
 from ilacsim.analysis.campaign.store import parse_sweep
-from tests.support import TRIANGLE, command_line, contents, errors_m, run_command
+from tests.support import TRIANGLE, command_line, contents, errors_m, run_process
 
 RUNS = 24
 SETTINGS = ["duration_s=400", "random_users=[{count=6, x_m=[200,300], y_m=[100,250], horizontal_rmse_m=5}]"]
@@ -91,7 +91,7 @@ def test_two_workers_killed_and_resumed(reference, tmp_path):
     stored = sorted(tmp_path.glob("runs/*/run-*.npz"))
     stored[0].write_bytes(stored[0].read_bytes()[:100])
     written_ns = stored[1].stat().st_mtime_ns
-    assert run_command(*arguments(tmp_path, "--workers", 2)).returncode == 0
+    assert run_process(*arguments(tmp_path, "--workers", 2)).returncode == 0
     assert stored[1].stat().st_mtime_ns == written_ns
     assert_same_statistics(tmp_path, reference)
 
@@ -169,6 +169,7 @@ def test_a_changed_scenario_is_never_mixed_in(reference):
     assert contents(reference.folder) == before
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_a_failed_run_is_reported_and_tried_again_later(monkeypatch, tmp_path):
     honest, calls = runner.tally_run, iter(range(100))
     monkeypatch.setattr(runner, "tally_run", lambda *given: honest(*given) if next(calls) != 1 else 1 / 0)
@@ -190,6 +191,7 @@ def test_a_job_that_kills_its_worker_takes_no_other_along():
     assert results == {number: number for number in (0, 1, 3, 4, 5)}
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_it_stops_at_the_precision(tmp_path):
     campaign = ilacsim.campaign(
         TRIANGLE, 500, out=tmp_path, overrides={"duration_s": 100}, workers=1, until="horizontal_rmse_m=1%"

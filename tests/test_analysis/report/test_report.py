@@ -172,6 +172,7 @@ def test_the_player_in_a_browser(replay_run):
         assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 6
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_the_report_says_that_the_paper_is_too_hopeful(tmp_path):
     ilacsim.simulate(case(fleet__position_error_m=1), out=tmp_path)
     assert "prediction is too hopeful" in (tmp_path / "report.html").read_text(encoding="utf-8")
@@ -190,6 +191,7 @@ def test_the_valley_in_a_browser(tmp_path):
         check_that_nothing_is_cut(tmp_path / "report.html", width)
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_throughput_says_when_carriers_are_free(triangle_run, tmp_path):
     caveat = "a carrier of their own"
     assert caveat in (triangle_run.folder / "report.html").read_text(encoding="utf-8")

@@ -97,6 +97,7 @@ def test_a_count_of_swaps_and_charging_confirms_the_batteries_and_chargers(desig
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.usefixtures("without_forecasts")
 def test_what_is_named_for_longer_holds_for_half_a_day(seed):
     points_m = np.random.default_rng(seed).uniform(-2000, 2000, (seed + 1, 2))
     posts = places("p", np.column_stack([points_m, [100] * len(points_m)]))
@@ -107,6 +108,7 @@ def test_what_is_named_for_longer_holds_for_half_a_day(seed):
     assert not trial(case(scenario, duration_s=43_200), [plan], chargers=size["chargers_sustained"], **kit).gaps
 
 
+@pytest.mark.usefixtures("without_forecasts")
 def test_a_given_fleet_keeps_reliefs_back_and_says_what_more_would_add():
     plans = {size: first_plan(camps(fleet__size=size)) for size in range(2, 8)}
     needed = planned_fleet(camps(), first_plan(camps()), NO_HOOKS)["fleet_for_this_run"]
@@ -132,6 +134,7 @@ def test_a_runs_answer_for_a_given_fleet_is_that_of_its_plan():
     assert ilacsim.validate(ilacsim.simulate(scenario)).answer.sentences[:2] == planned.sentences[:2]
 
 
+@pytest.mark.usefixtures("without_forecasts")
 def test_too_few_batteries_also_cut_the_plan_down():
     scenario = camps(fleet__batteries=8)
     simulation = flown(scenario)
@@ -141,6 +144,7 @@ def test_too_few_batteries_also_cut_the_plan_down():
         camps(fleet__batteries=5, fleet__swap_s=False)
 
 
+@pytest.mark.usefixtures("without_forecasts")
 def test_calls_come_before_positions():
     """Three UAVs could locate the five users of the town. But the two far camps would then have no calls."""
     town = places("town", [(40 * number, 0, 1.5) for number in range(5)], rate_bps=24e3, horizontal_rmse_m=30)
@@ -220,6 +224,7 @@ def test_four_aircraft_keep_calls_in_altenahr_for_a_day():
     ("people", "priorities", "left_out"),
     [((30, 10), (1, 1), 1), ((10, 30), (1, 1), 0), ((21, 20), (1, 1), 1), ((20, 21), (1, 1), 0), ((900, 2), (1, 2), 0)],
 )
+@pytest.mark.usefixtures("without_forecasts")
 def test_one_uav_goes_to_the_most_people_of_the_highest_priority(people, priorities, left_out):
     keys = {f"users__{n + 1}__people": count for n, count in enumerate(people)}
     keys |= {f"users__{n + 1}__priority": priority for n, priority in enumerate(priorities)}
