@@ -251,7 +251,8 @@ def _lead(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]) -> I
     """Say why nobody can be served if that is so, and then the plan, or for a real place what to bring."""
     first, flies = plans[0], any(plan.uavs for plan in plans)
     if _serves_nobody(plans):
-        reason = main_reason([miss for plan in plans for miss in plan.unserved])
+        causes = {miss.cause for miss in first.unserved}  # Those who come later may need a larger remedy.
+        reason = main_reason([miss for plan in plans for miss in plan.unserved if miss.cause in causes])
         yield f"Nobody can be served, as {reason}.{' The UAVs meet only a part of the needs.' if flies else ''}"
     elif not flies and first.with_all_anchors:
         yield "No UAV (drone) helps here while only one at a time may locate a person."
@@ -414,7 +415,12 @@ def _in_the_run(scenario: Scenario, plans: Sequence[Plan], summary: dict[str, An
         yield from _with_calls(crowd.count(crowd.callers - silent), crowd)
     for area in sorted(summary["service_areas"], key=lambda area: area["served_share"])[:_NAMED]:
         if area["served_share"] or not _serves_nobody(plans):
-            yield f"Of {area['name']}, {percent(area['served_share'])} was served."
+            how = (
+                "was served"
+                if area["served_share"] + area["missed_share"] >= ENOUGH_OF_AN_AREA
+                else "was surely served"
+            )
+            yield f"Of {area['name']}, {percent(area['served_share'])} {how}."
 
 
 def run_answer(

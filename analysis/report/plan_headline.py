@@ -210,7 +210,8 @@ def worst_risk(plan: Plan, crowd: Crowd) -> Iterator[str]:
     if costly := _costly_risks(plan):
         yield f"The worst risk: {_risk_text(costly[0], plan, crowd.unit)}."
     elif len(plan.risks) > 1 and plan.risks[0].users_served:
-        yield f"No usual surprise, such as more people or one lost UAV, should cost over one {crowd.unit} in twenty."
+        some = "5 % of those planned for" if plan.service_areas else f"one {crowd.unit} in twenty"
+        yield f"No usual surprise, such as more people or one lost UAV, should cost over {some}."
 
 
 def _other_risks(plan: Plan, crowd: Crowd) -> Iterator[Remark]:

@@ -270,7 +270,7 @@ def _about_the_fleet(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str,
     if needed and is_for_research(scenario) and not is_short:
         yield f"It takes {needed} in all for {duration_text(scenario.duration_s)}{_to_bring_along(scenario, fleet)}."
     if needed and lost:
-        yield f"The number to bring counts {counted(len(lost), 'lost UAV')}."
+        yield f"The fleet that is needed counts {counted(len(lost), 'lost UAV')}."
     if needed and fleet["limit"] == "chargers":
         equipment = _equipment(scenario, fleet["batteries_with_those"], fleet["chargers_needed"])
         yield f"Chargers are the limit: {counted(fleet['fleet_with_those'], 'UAV')} would do{equipment}."

@@ -7,6 +7,7 @@ from string import Formatter
 import pytest
 
 import ilacsim
+from ilacsim.analysis.report.answer import plan_answer
 from ilacsim.analysis.report.wording import duration_text, main_reason
 from ilacsim.analysis.results import plan_in_words
 from ilacsim.planner.evaluation.unserved import UnservedCause
@@ -222,6 +223,15 @@ def test_an_answer_that_serves_nobody_begins_with_why(battery_wh, why):
     keys = {"backhaul__capacity_bps": 1e6, "fleet__base_m": [999, 1111], "fleet__battery_wh": battery_wh}
     _, text = answer_of(case({"users": users}, planner__effort=0.1, **PHONES, **keys))
     assert text.startswith(f"Nobody can be served, as {why}") and "What limits it" not in text
+
+
+def test_a_uav_that_is_lost_later_is_not_why_nobody_is_served():
+    users = places("camp", [[633, 9, 1.5]], rate_bps=2e6, horizontal_rmse_m=15, people=30)
+    scenario = case({"users": users}, backhaul__capacity_bps=1e6, planner__effort=0.1, **PHONES)
+    plan = ilacsim.plan(scenario)
+    lost = plan.model_copy(update={"unserved": (plan.unserved[0].model_copy(update={"cause": "fleet_too_small"}),)})
+    answer = plan_answer(scenario, [plan, lost, lost], planned_fleet(scenario, plan, NO_HOOKS))
+    assert answer.sentences[0].startswith("Nobody can be served, as the link to the outside world is full.")
 
 
 def test_test_places_are_not_counted_as_places():
