@@ -111,6 +111,7 @@ def test_the_plan_warns_of_two_roots_and_says_for_which_anchors_it_is_the_fewest
 @pytest.mark.parametrize(
     ("duration_s", "verdicts"), [(70, {"too_short", "missed"}), (300, {"too_short", "missed"}), (3000, {"missed"})]
 )
+@pytest.mark.usefixtures("without_forecasts")
 def test_a_true_outage_of_26_percent_is_never_met_or_marginal(duration_s, verdicts):
     elevation_deg = 15 + np.log(15 * 0.74 / 0.26) / 0.5  # Where the sigmoid gives a line of sight 74 % of the time.
     users = places("u", [[260 + 98.5 / np.tan(np.radians(elevation_deg)), 170, 1.5]] * 60, rate_bps=2.5e6)
@@ -130,6 +131,7 @@ def test_a_short_run_is_inconclusive_and_the_length_that_it_names_settles_it(dur
 
 
 @pytest.mark.parametrize("duration_s", [30, 60, 100, 140, 200])
+@pytest.mark.usefixtures("without_forecasts")
 def test_a_third_more_nlos_variance_is_never_green(monkeypatch, duration_s):
     honest = Channel.nlos_delay_s
     monkeypatch.setattr(Channel, "nlos_delay_s", lambda *arguments: np.sqrt(1.3) * honest(*arguments))
@@ -137,7 +139,7 @@ def test_a_third_more_nlos_variance_is_never_green(monkeypatch, duration_s):
     assert "good" not in {judged(scenario)[3].tone for scenario in scenarios}
 
 
-@pytest.mark.slow
+@pytest.mark.usefixtures("without_pictures")
 def test_require_and_the_fleet_in_the_terminal(tmp_path):
     result = run_command(
         "run", VERDICTS / "late-user.toml", "--out", tmp_path, "--require", "plan", "--require", "service"

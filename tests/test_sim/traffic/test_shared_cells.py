@@ -11,6 +11,8 @@ from ilacsim.sim.operations.occasions import Traffic
 from ilacsim.sim.traffic import cells as shared_cells
 from tests.support import CASES, FAULTS, case, first_screen
 
+pytestmark = pytest.mark.usefixtures("without_forecasts")
+
 LTE_BPS = 18e6
 """2 bit/s/Hz on 50 blocks."""
 TWO_MASTS = [{"id": "a", "x_m": -30, "y_m": 0}, {"id": "b", "x_m": 30, "y_m": 0}]
@@ -89,9 +91,10 @@ def test_the_planner_says_when_the_remedy_is_spectrum():
         keys = {"radio__channels": channels, "planner__fixed_uavs": None, "planner__effort": 0.2}
         return ilacsim.plan(crowd(12, [], people=3, rate_bps=1e6, **keys))
 
-    assert (len(planned(3).uavs), planned(3).unserved) == (3, ())  # 36 Mbit/s, and no cell is filled to the brim.
-    assert all("the remedy is spectrum, about 3 channels" in miss.reason for miss in planned(1).unserved)
-    assert len(planned(1).unserved) == 12
+    enough, too_few = planned(3), planned(1)
+    assert (len(enough.uavs), enough.unserved) == (3, ())  # 36 Mbit/s, and no cell is filled to the brim.
+    assert all("the remedy is spectrum, about 3 channels" in miss.reason for miss in too_few.unserved)
+    assert len(too_few.unserved) == 12
 
 
 NEIGHBOURS = {
