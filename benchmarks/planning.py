@@ -3,9 +3,9 @@
 import csv
 import itertools
 import tempfile
-from collections import Counter
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from common import CASES, DATA, TRUSTED_CELLS, command, cpu_timed, run_parts
@@ -35,16 +35,25 @@ def optima() -> None:
         )
 
 
-def thousand_users() -> None:
-    """Solve the cover of thousand-users-1 with `hitting_set`, plain DF and plain HiGHS."""
+def _thousand_regions() -> Any:
     scenario = ilacsim.load_scenario(CASES / "thousand-users-1.toml")
-    matrix = find_regions(Situation.of(scenario), candidate_positions_m(scenario)).matrix()
+    return find_regions(Situation.of(scenario), candidate_positions_m(scenario)).matrix()
+
+
+def thousand_users() -> None:
+    """Solve the cover of thousand-users-1 with `hitting_set`, and with the paper's DF."""
+    matrix = _thousand_regions()
     ilacsim.hitting_set(matrix)  # The kernels are loaded before any timing.
     for effort in (1, 100):
         result, seconds = cpu_timed(lambda effort=effort: ilacsim.hitting_set(matrix, effort=effort))
         print(f"hitting_set, effort {effort}: {len(result.chosen)}, bound {result.lower_bound}, {seconds:.1f} s")
     chosen, seconds = cpu_timed(lambda: depth_first(matrix, 1, 1, Effort()))
     print(f"plain DF: {len(chosen)}, {seconds:.1f} s")
+
+
+def highs() -> None:
+    """Solve the same cover with HiGHS alone."""
+    matrix = _thousand_regions()
     ones, rows = np.ones(matrix.shape[1]), LinearConstraint(matrix.astype(float), lb=1)
     result, seconds = cpu_timed(lambda: milp(ones, constraints=rows, integrality=ones, bounds=Bounds(0, 1)))
     print(f"plain HiGHS: {result.fun}, bound {result.mip_dual_bound}, {seconds:.1f} s")
@@ -62,12 +71,6 @@ def ten_thousand_users() -> None:
         path.write_text(text)
         (_, megabytes), seconds = cpu_timed(partial(command, "plan", path, "--out", out))
         print(f"{_said(ilacsim.load_plan(out))}, {seconds:.0f} s, {megabytes:.0f} MB")
-
-
-def seeds() -> None:
-    """Plan a small case with shared cells, whose best layouts are rare, with ten seeds of the search."""
-    path = CASES / "faults" / "answers" / "order.toml"
-    print(Counter(_said(ilacsim.plan(ilacsim.load_scenario(path, seed=seed))) for seed in range(1, 11)))
 
 
 def anchors() -> None:
@@ -103,4 +106,4 @@ def terrain() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(optima, thousand_users, ten_thousand_users, seeds, anchors, backhaul, area, terrain)
+    run_parts(optima, thousand_users, highs, ten_thousand_users, anchors, backhaul, area, terrain)

@@ -5,6 +5,7 @@ import pandas as pd
 from common import DATA, run_parts
 
 import ilacsim
+from ilacsim.analysis.validation.requirements import all_held, requirements_of
 
 SEEDS = range(1, 6)
 CALLS = {"rate_bps": 24e3, "downlink_bps": 24e3, "indoor": "light"}
@@ -62,12 +63,25 @@ def munich() -> None:
     _measure(keys | {"radio": {"environment": "dense-urban"}})
 
 
-def nanao() -> None:
-    """The 1,886 people of Nanao's 29 shelters are on ground that is taken as flat."""
+def _nanao() -> dict:
     shelters = {"path": str(next((DATA / "nanao-shelters").glob("*.csv"))), **CALLS}
     keys = {"duration_s": 3000, "user_files": [shelters], "terrain": {"flat": True}, "planner": {"grid_m": 260}}
-    _measure(keys | {"radio": {"environment": "suburban"}})
+    return keys | {"radio": {"environment": "suburban"}}
+
+
+def nanao() -> None:
+    """The 1,886 people of Nanao's 29 shelters are on ground that is taken as flat."""
+    _measure(_nanao())
+
+
+def nanao_forty_times() -> None:
+    """Fly the first seed's plan with forty seeds, since five flights over so few places say little."""
+    scenarios = [ilacsim.load_scenario(_nanao(), USUAL, seed=seed) for seed in range(1, 41)]
+    plan, people = ilacsim.plan(scenarios[0]), [user.people for user in scenarios[0].users]
+    runs = (ilacsim.simulate(scenario, plan) for scenario in scenarios)
+    shares = [np.average(all_held(requirements_of(run)), weights=people) for run in runs]
+    print(f"forecast {plan.served_share:.1%}; served {np.mean(shares):.1%} ± {np.std(shares, ddof=1):.1%} a flight")
 
 
 if __name__ == "__main__":
-    run_parts(hamlets, munich, nanao)
+    run_parts(hamlets, munich, nanao, nanao_forty_times)
