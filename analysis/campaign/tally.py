@@ -111,9 +111,9 @@ class _Listener:
         sums.add(user, fixes.ok & fixes.is_sound, sound=1, ratio=fixes.square_m2 / fixes.bound_m2)
         for histogram in (HORIZONTAL, VERTICAL):
             self._count(histogram, fixes.size_m[histogram, settled])
-        if batch.tracks:
-            error_m = np.hypot(*(batch.tracks.position_m.T - true_m)[:2])
-            self.totals.add_errors(rows, error_m, batch.tracks.error_95_m)
+        if batch.tracks is not None:
+            error_m = np.hypot(*(batch.tracks["position_m"].T - true_m)[:2])
+            self.totals.add_errors(rows, error_m, batch.tracks["error_95_m"])
             self._count(TRACK, error_m[settled])
 
         needed_bps = np.tile(batch.needs[RATE], batch.shape[0])

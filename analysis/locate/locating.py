@@ -300,7 +300,7 @@ def locate(
         position, tracks = tracker.tracks(track == "smooth", bias_m is not None)
         noise = tracker.noise  # A track can tell the noise where single epochs cannot.
         columns |= _named(measured.anchors.keys, position, "track_")
-        columns |= {f"track_{key}": noise.if_known(tracks.points[key]) for key in ("error_m", "error_95_m")}
+        columns |= {f"track_{key}": noise.if_known(tracks[key]) for key in ("error_m", "error_95_m")}
     if not (measured.has_sigmas or sigma_m):
         note_noise(noise, measured.step_m)
     if bias_m is None:

@@ -29,7 +29,8 @@ from ilacsim.sim.positioning.kernel.values import (
     HorizontalBounds,
     Records,
 )
-from ilacsim.sim.positioning.tracking.motion import AXES, CLIMB_IN_FLIGHT, CLIMB_ON_FOOT, MOMENTS, STATE, Epochs, Site
+from ilacsim.sim.positioning.tracking import motion
+from ilacsim.sim.positioning.tracking.motion import AXES, MOMENTS, POINT, STATE, Epochs, Site
 from ilacsim.sim.positioning.tracking.steps import THIN_95
 from ilacsim.sim.positioning.tracking.tracker import Tracker, Tracks, blank, epochs_of
 
@@ -70,9 +71,8 @@ def _fuse(points: Records, past: Records, future: Records, forecast: Records) ->
     apart_m2 = ((future["mean"] - past["mean"])[:, :2] ** 2).sum(axis=1)
     allowed_m2 = _CONFLICT * sum(side["white_m2"] + side["correlated_m2"] for side in (past, future))
     fused = points.copy()
-    fused["x"] += step_m[:, 0]
-    fused["y"] += step_m[:, 1]
-    fused["z"] += np.where(points["vertical_error_m"] > 0, step_m[:, 2], 0.0)
+    step_m[~(points["vertical_error_m"] > 0), 2] = 0.0
+    fused["position_m"] += step_m
     fused["error_m"] = np.sqrt(white_m2 + lasting_m**2 + np.where(apart_m2 > allowed_m2, apart_m2 / 2, 0.0))
     fused["error_95_m"] *= fused["error_m"] / points["error_m"]
     return fused
@@ -188,19 +188,19 @@ def limit_to_the_geometry(tracks: Tracks, fixes: Fixes, groups: Groups, target: 
     anchor_m = np.unique(groups.position[:: len(target) // 1000 + 1, :, :2].reshape(-1, 2), axis=0)
     middle_m = anchor_m.mean(axis=0)
     reach_m = np.hypot(*(anchor_m - middle_m).T).max()
-    distance_m = np.maximum(np.hypot(*(tracks.position_m[:, :2] - middle_m).T), reach_m)
+    distance_m = np.maximum(np.hypot(*(tracks["position_m"][:, :2] - middle_m).T), reach_m)
     is_outside, has_failed = distance_m > reach_m, np.isin(fixes.reason, (DEGENERATE, DIVERGED, NO_ROOT))
     if not (is_outside | has_failed).any():
         return
     judged = np.flatnonzero(has_failed | (fixes.reason <= NO_HEIGHT))
     error_m = np.where(has_failed, 1e3 * reach_m, fixes.horizontal_error_m)
     usual_m, least_m = (_lately(error_m, judged, target, quantile) for quantile in (0.5, 1 - _NEARLY_ALL))
-    is_curved = is_outside & (usual_m > _CURVED * distance_m) & (usual_m > tracks.error_m)
-    tracks.error_m[is_curved], tracks.error_95_m[is_curved] = usual_m[is_curved], THIN_95 * usual_m[is_curved]
+    is_curved = is_outside & (usual_m > _CURVED * distance_m) & (usual_m > tracks["error_m"])
+    tracks["error_m"][is_curved], tracks["error_95_m"][is_curved] = usual_m[is_curved], THIN_95 * usual_m[is_curved]
     # A track of a far target may also have sunk in among the anchors.
     withheld = np.where(is_outside, usual_m > _OPEN_ENDED * distance_m, least_m > distance_m)
     if withheld.any():
-        tracks.points[withheld] = Tracks.blank(1).points
+        tracks[withheld] = blank(POINT, 1)
         notes.warning(
             "Epochs in which a target is so far outside the anchors that only its bearing is known: %d. The track is "
             "left empty there. Anchors that are farther apart, or --two-way ranges, would tell the distance.",
@@ -222,9 +222,8 @@ def _times_s(measured: Measurements) -> Floats:
     return np.argsort(order).astype(float)
 
 
-def _widen(tracks: Tracks, hidden: Floats) -> None:
+def _widen(points: Tracks, hidden: Floats) -> None:
     """Widen the tracks' errors by the hidden part. No smoothing takes an error under the part of it that lasts."""
-    points = tracks.points
     error_m = np.sqrt(np.maximum(points["error_m"] ** 2, points["lasting_m2"]) + (hidden - 1) * points["lasting_m2"])
     points["error_95_m"] *= error_m / points["error_m"]
     points["error_m"] = error_m
@@ -267,7 +266,7 @@ class LogTracker:
         bounds_m = self._frames.bounds_m(self._solver.bounds)[0] if self._frames else self._solver.bounds
         return Site(
             correlation_s=(fast, slow, slow, lasting),  # A log has no use for the third kind.
-            climb=CLIMB_ON_FOOT if high_m - low_m < _HEAD_ROOM_M else CLIMB_IN_FLIGHT,
+            climb=motion.CLIMB_ON_FOOT if high_m - low_m < _HEAD_ROOM_M else motion.CLIMB_IN_FLIGHT,
             low_m=low_m,
             high_m=high_m,
             assumed_m=(low_m + high_m) / 2 if is_bounded else 0.0,
@@ -305,7 +304,7 @@ class LogTracker:
     def _smooth(self, epochs: Epochs) -> Tracks:
         """Return tracks whose positions and horizontal errors are smoothed."""
         order = np.arange(len(self._target))
-        points, past = Tracks.blank(len(order)).points, blank(MOMENTS, len(order))
+        points, past = blank(POINT, len(order)), blank(MOMENTS, len(order))
         for rows, found in self._tracker().follow_in_pieces(self._target, epochs, order):
             points[rows], past[rows] = found.points, found.moments[:, 0]
         for rows, (backward, future, forecast) in self._tracker().follow_in_pieces(self._target, epochs, order[::-1]):
@@ -313,7 +312,7 @@ class LogTracker:
             both = ~early & np.isfinite(forecast["chance"][:, 0])
             points[rows[both]] = _fuse(points[rows[both]], past[rows[both]], future[both, 0], forecast[both])
             points[rows[early]] = backward[early]
-        return Tracks(points)
+        return points
 
     def _residuals(self, position_m: Floats) -> Floats:
         """Return the residuals at these positions, in the standard deviations that true positions would give."""
@@ -331,7 +330,7 @@ class LogTracker:
             before_m, after_m = np.empty((2, len(rows), AXES))
             for some, found in self._tracker().follow_in_pieces(self._target, epochs, rows):
                 before_m[some] = (found.forecast["chance"][..., None] * found.forecast["mean"][..., :AXES]).sum(axis=1)
-                after_m[some] = Tracks(found.points).position_m
+                after_m[some] = found.points["position_m"]
             before_m[:, 2] -= self._site().earth_bend_per_m * (before_m[:, :2] ** 2).sum(axis=1)
             products = np.abs(self._residuals(before_m) * self._residuals(after_m))
             if not np.isfinite(products).any():
@@ -351,7 +350,7 @@ class LogTracker:
         """Return each epoch's tracked position, in the anchors' own kind of coordinates, and the tracks."""
         if self._learns_noise:
             self._learn_noise()
-        plain_m = self._tracker().follow(self._target, self._as_epochs(_NOTHING_LASTS)).position_m
+        plain_m = self._tracker().follow(self._target, self._as_epochs(_NOTHING_LASTS))["position_m"]
         residuals, roams = self._residuals(plain_m), self._roams(plain_m)
         lasting = lasting_errors(self._series, residuals, self._solver, roams, is_bias_stated)
         if self._learns_noise:
@@ -359,12 +358,12 @@ class LogTracker:
         self._agility = agility_of(self._fixes, self._target, self._time_s, float(lasting.shares.sum()))
         epochs = self._as_epochs(lasting.shares)
         tracks = self._smooth(epochs) if smoothed else self._tracker().follow(self._target, epochs)
-        if np.isnan(tracks.error_m).all():
+        if np.isnan(tracks["error_m"]).all():
             notes.warning("No track could start: that takes a fix, from one epoch or from a few in a row.")
         rows = round(CORRELATION_STEPS[1] * self._series.rows_a_step)
-        misfit = recent_misfit(self._residuals(tracks.position_m), self._target, rows, both_ways=smoothed)
+        misfit = recent_misfit(self._residuals(tracks["position_m"]), self._target, rows, both_ways=smoothed)
         _widen(tracks, np.maximum(lasting.hidden * (1.0 if is_bias_stated else misfit), 1))
         limit_to_the_geometry(tracks, self._fixes, self._groups, self._target)
-        tracks = Tracks(tracks.points[self._row_of_epoch])
-        position = self._frames.geodetic(tracks.position_m) if self._frames else tracks.position_m
+        tracks = tracks[self._row_of_epoch]
+        position = self._frames.geodetic(tracks["position_m"]) if self._frames else tracks["position_m"]
         return self._solver.held_within(position), tracks

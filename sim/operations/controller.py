@@ -112,11 +112,11 @@ class LocationRegister:
         return is_new | (np.abs(seen.position_m - self._on_file_m) > _CONTRADICTION * seen.error_m + 1.0)
 
     def _prefer_tracks(self, seen: Evidence, users: Ints, tracks: Tracks, time_s: Floats) -> None:
-        level_m = tracks.error_m / math.sqrt(2)
+        level_m = tracks["error_m"] / math.sqrt(2)
         usable = (time_s >= self._coarse_s[users] - FRESH_S) & (level_m <= self._prior_error_m)
         usable &= time_s <= self._coarse_s[users]  # A later point is of a user who is cut off.
-        users, level_m, points = users[usable], level_m[usable], tracks.points[usable]
-        seen.position_m[:, users] = self._ground.lowered_m(tracks.position_m[usable].T)
+        users, level_m, points = users[usable], level_m[usable], tracks[usable]
+        seen.position_m[:, users] = self._ground.lowered_m(points["position_m"].T)
         seen.error_m[:, users] = level_m, level_m, points["vertical_error_m"]
         seen.time_s[users] = time_s[usable]
         seen.is_fix[users] = True

@@ -291,4 +291,4 @@ class OccasionScheduler:
             network, occasions = self._history[number]
             network.follow(occasions, users[self._followed[users] <= number], self._tracks)
         self._followed[users] = len(self._history)
-        return self._tracks.latest_of(users)
+        return self._tracks.latest[users], self._tracks.latest_s[users]

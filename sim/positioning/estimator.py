@@ -7,6 +7,7 @@ The map is read at the coarse prior, then at the fix that follows, and again whi
 the truth, which nothing here is given.
 """
 
+import inspect
 import math
 from collections.abc import Callable
 from copy import deepcopy
@@ -17,12 +18,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ilacsim.scenarios.arrays import Bools, Floats, Ints, in_pieces
+from ilacsim.scenarios.arrays import Bools, Floats, in_pieces
 from ilacsim.scenarios.hooks import Hook
 from ilacsim.scenarios.model.terrain.ground import PLANE, READING_ERROR_M, USUAL_HEIGHT_M, Ground
 from ilacsim.sim.positioning.fixes import NO_ANSWER, NO_FIX, REASONS, Fixes
 from ilacsim.sim.positioning.kernel import values
 from ilacsim.sim.positioning.kernel.solver import solve
+from ilacsim.sim.positioning.kernel.values import Ranges
 
 WRONG_SHARE = 0.02
 """A map of buildings is taken to be wrong about this share of links, and about as many people's being indoors."""
@@ -33,20 +35,6 @@ _DECISIVE_DEVIANCE = 9.2
 _MAP_SQUARE_M = np.array([[4.0], [4.0], [1.5]])
 """For a range that is no better than `_COARSE_RANGE_M`, the map is read on this lattice, where answers repeat."""
 _COARSE_RANGE_M = 1.5
-
-
-class Ranges(NamedTuple):
-    """This is the solver's input, with a row for each fix."""
-
-    anchor_m: Floats
-    range_m: Floats
-    variance_m2: Floats
-    prior_m: Floats
-    bounds_m: Floats
-
-    def take(self, rows: Ints | slice) -> "Ranges":
-        """Return some of the fixes."""
-        return Ranges(*(values[rows] for values in self))
 
 
 class Hints(NamedTuple):
@@ -164,17 +152,14 @@ class MapAiding:
         first = self._corrected(ranges, prior_m, max(prior_error_m, READING_ERROR_M))
         fixes, variance_m2 = self._settle(solve, ranges, first, prior_m)
         distrusted = (variance_m2 > 2 * ranges.variance_m2).sum(axis=1)
-        rows = np.flatnonzero(
-            (distrusted > 0) & (np.isfinite(ranges.range_m).sum(axis=1) - distrusted < _ENOUGH_ANCHORS)
-        )
+        trusted = np.isfinite(ranges.range_m).sum(axis=1) - distrusted
+        rows = np.flatnonzero((distrusted > 0) & (trusted < _ENOUGH_ANCHORS))
         if rows.size:
             shadowed = ranges.take(rows)
-            other, other_m2 = self._settle(
-                solve, shadowed, shadowed._replace(variance_m2=shadowed.variance_m2 + 1), prior_m[:, rows]
-            )
-            better = np.flatnonzero(
-                _deviance(other, other_m2) < _deviance(fixes.take(rows), variance_m2[rows]) - _DECISIVE_DEVIANCE
-            )
+            uncorrected = shadowed._replace(variance_m2=shadowed.variance_m2 + 1)
+            other, other_m2 = self._settle(solve, shadowed, uncorrected, prior_m[:, rows])
+            to_beat = _deviance(fixes.take(rows), variance_m2[rows]) - _DECISIVE_DEVIANCE
+            better = np.flatnonzero(_deviance(other, other_m2) < to_beat)
             fixes.put(rows[better], other.take(better))
         return fixes
 
@@ -319,15 +304,12 @@ def solve_tdoa(
 
 def _solve(options: values.Options, ranges: Ranges) -> Fixes:
     fixes = Fixes.blank(len(ranges.range_m))
-    results = fixes.table.reshape(-1).view(values.RESULT)
 
     def solve_part(first: int, end: int) -> None:
-        part = slice(first, end)
-        solve(*ranges.take(part), options, results[part], fixes.reason[part])
+        solve(ranges.take(slice(first, end)), options, fixes.table[first:end], fixes.reason[first:end])
 
-    in_pieces(
-        solve_part, len(results), ranges.range_m.size // _LINKS_PER_PIECE if options.surface.elevation_m.size else 1
-    )
+    pieces = ranges.range_m.size // _LINKS_PER_PIECE if options.surface.elevation_m.size else 1
+    in_pieces(solve_part, len(fixes.table), pieces)
     return fixes
 
 
@@ -412,26 +394,16 @@ class EstimatorInput:
     hints: Hints | None = None
 
 
+_SOLVERS_ARGUMENTS = inspect.signature(solve_tdoa).parameters
+"""Our estimator takes those fields of its input that have these names."""
+
+
 def estimate(given: EstimatorInput, own_estimator: Hook | None) -> Fixes:
     """Return a fix for each row, from a user's own estimator if there is one."""
     if own_estimator is None:
-        return solve_tdoa(
-            given.anchor_m,
-            given.range_m,
-            given.variance_m2,
-            heights_m=given.heights_m,
-            prior_m=given.prior_m,
-            prior_error_m=given.prior_error_m,
-            ground=given.ground,
-            assumed_height_m=given.assumed_height_m,
-            assumed_height_error_m=given.assumed_height_error_m,
-            least_squares=given.least_squares,
-            hints=given.hints,
-        )
+        return solve_tdoa(**{name: value for name, value in vars(given).items() if name in _SOLVERS_ARGUMENTS})
     # It gets a copy, so that nothing it does can change the record of what it got.
-    copies: dict[str, Any] = {
-        name: deepcopy(value) for name, value in vars(given).items() if isinstance(value, np.ndarray | Hints)
-    }
+    copies = {name: deepcopy(value) for name, value in vars(given).items() if name != "ground"}
     fixes = _as_fixes(own_estimator, own_estimator(replace(given, **copies)), len(given.range_m))
     fixes.reason[(fixes.status != NO_FIX) & ~np.isfinite(fixes.position_m).all(axis=1)] = NO_ANSWER
     fixes.position_m[fixes.status == NO_FIX] = np.nan

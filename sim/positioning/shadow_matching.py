@@ -16,9 +16,9 @@ from ilacsim.scenarios.model.terrain.ground import Ground
 from ilacsim.scenarios.model.terrain.profiles import Traced, link_key, obstruct
 from ilacsim.scenarios.model.terrain.surface import Surface, ground_m
 from ilacsim.scenarios.model.terrain.town import Roofs, Town, at_the_window_m, is_inside
-from ilacsim.sim.positioning.estimator import WRONG_SHARE, Hints, Ranges
+from ilacsim.sim.positioning.estimator import WRONG_SHARE, Hints
 from ilacsim.sim.positioning.fixes import Fixes
-from ilacsim.sim.positioning.kernel.values import OK, TOO_FEW
+from ilacsim.sim.positioning.kernel.values import OK, TOO_FEW, Ranges
 
 _PROMPT_SHARE = 0.25
 """This share of blocked links comes by the string itself."""

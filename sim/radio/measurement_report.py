@@ -18,10 +18,11 @@ from ilacsim.scenarios.model.ranging.trials import LinkErrors
 from ilacsim.scenarios.model.signal.layout import SignalLayout
 from ilacsim.scenarios.model.terrain.ground import USUAL_HEIGHT_M
 from ilacsim.scenarios.schema.scenario import Scenario
-from ilacsim.sim.positioning.estimator import EstimatorInput, Hints, MapAiding, Ranges
+from ilacsim.sim.positioning.estimator import EstimatorInput, Hints, MapAiding
 from ilacsim.sim.positioning.fixes import ELLIPSE_95, NO_FIX, Fixes
-from ilacsim.sim.positioning.tracking.motion import Site
-from ilacsim.sim.positioning.tracking.tracker import Tracker, Tracks, epochs_of
+from ilacsim.sim.positioning.kernel.values import Ranges
+from ilacsim.sim.positioning.tracking.motion import POINT, Site
+from ilacsim.sim.positioning.tracking.tracker import Tracker, Tracks, blank, epochs_of
 from ilacsim.sim.radio.measuring import Scene, Toas
 from ilacsim.sim.signal import receiver
 
@@ -245,10 +246,12 @@ def _reach_to_the_prior(tracks: Tracks, given: EstimatorInput) -> None:
 
     Far outside the anchors, a lasting error draws a track inward, to where the geometry seems better than it is.
     """
-    away_m, prior_m = np.hypot(*(tracks.position_m[:, :2] - given.prior_m).T), given.prior_error_m
-    is_contradicted = (tracks.error_95_m > prior_m) & (away_m**2 > tracks.error_95_m**2 + ELLIPSE_95 * prior_m**2)
-    growth = np.where(is_contradicted, (away_m + _ONE_SIDED_95 * prior_m) / tracks.error_95_m, 1)
-    for stated_m in (tracks.error_m, tracks.error_95_m):
+    away_m, prior_m = np.hypot(*(tracks["position_m"][:, :2] - given.prior_m).T), given.prior_error_m
+    is_contradicted = (tracks["error_95_m"] > prior_m) & (
+        away_m**2 > tracks["error_95_m"] ** 2 + ELLIPSE_95 * prior_m**2
+    )
+    growth = np.where(is_contradicted, (away_m + _ONE_SIDED_95 * prior_m) / tracks["error_95_m"], 1)
+    for stated_m in (tracks["error_m"], tracks["error_95_m"]):
         stated_m *= growth
 
 
@@ -257,7 +260,7 @@ class UserTracks:
 
     def __init__(self, scenario: Scenario) -> None:
         self._tracker = Tracker(_site(scenario), len(scenario.users))
-        self.latest = Tracks.blank(len(scenario.users))
+        self.latest = blank(POINT, len(scenario.users))
         self.latest_s = np.full(len(scenario.users), -np.inf)
 
     def follow(self, scene: Scene, given: EstimatorInput, fixes: Fixes) -> Tracks:
@@ -279,10 +282,6 @@ class UserTracks:
         epochs = epochs_of(given.time_s, anchor, anchor_m, range_m, variance_m2, correlated_m2, fixes)
         tracks = self._tracker.follow(np.tile(association.users, occasions), epochs)
         _reach_to_the_prior(tracks, given)
-        self.latest.points[association.users] = tracks.points[-len(association.users) :]
+        self.latest[association.users] = tracks[-len(association.users) :]
         self.latest_s[association.users] = scene.times_s[-1]
         return tracks
-
-    def latest_of(self, users: Ints) -> tuple[Tracks, Floats]:
-        """Return these users' latest points, and their times."""
-        return Tracks(self.latest.points[users]), self.latest_s[users]

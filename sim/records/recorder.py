@@ -190,16 +190,16 @@ class Rows:
             "cause": _CAUSES[batch.fix_causes()],
             **with_degrees(self._frame, true_m[0], true_m[1], "true_"),
             **with_degrees(self._frame, position_m[0], position_m[1]),
-            **(self._tracks(batch.tracks) if batch.tracks else {}),
+            **(self._tracks(batch.tracks) if batch.tracks is not None else {}),
         }
 
     def _tracks(self, tracks: Tracks) -> Columns:
-        position_m = tracks.position_m.T.round(4)
+        position_m = tracks["position_m"].T.round(4)
         return {
             **_by_axis("track_{}_m", position_m[:2]),
             **height_columns(self._ground, position_m, "track_"),
-            "track_error_m": _finite(tracks.error_m),
-            "track_error_95_m": _finite(tracks.error_95_m),
+            "track_error_m": _finite(tracks["error_m"]),
+            "track_error_95_m": _finite(tracks["error_95_m"]),
             **with_degrees(self._frame, position_m[0], position_m[1], "track_"),
         }
 

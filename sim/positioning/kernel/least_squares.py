@@ -1,123 +1,12 @@
-"""These steps find roots in closed form, and refine them by weighted least squares with the Levenberg–Marquardt
-method.
-
-Squared, the range equations are linear in (position, range to the reference). Elimination with pivoting leaves their
-weakest unknown free, and |position| = range is a quadratic in it. Coplanar anchors are no exception.
-"""
+"""These steps refine a root by weighted least squares, with the Levenberg–Marquardt method."""
 
 import math
 from typing import NamedTuple
 
-from ilacsim.scenarios.arrays import Floats, compiled_step
+from ilacsim.scenarios.algebra import NO_MATRIX, NO_VECTOR, Vector, dot, moved, plus_outer, put, scaled, vector
+from ilacsim.scenarios.arrays import compiled_step
 from ilacsim.scenarios.model.terrain.surface import ground_m, ground_slope
-from ilacsim.sim.positioning.kernel.values import (
-    NO_MATRIX,
-    NO_VECTOR,
-    RUNAWAY_SPANS,
-    SOFT_L1,
-    SQUARES,
-    Fit,
-    Problem,
-    Records,
-    Vector,
-    dot,
-    moved,
-    plus_outer,
-    put,
-    scaled,
-    vector,
-)
-
-NO_ROOTS, COMPLEX_ROOTS, REAL_ROOTS = range(3)
-X, Y, Z, RANGE, RIGHT_SIDE = range(5)
-UNKNOWNS = 4
-
-
-@compiled_step
-def _fill_equations(links: Records, known_height: bool, height_m: float, equations: Floats) -> None:
-    """Fill in the weighted normal equations, shape (unknowns, unknowns + 1)."""
-    equations[:] = 0.0
-    for link in links:
-        x, y, z = vector(link["anchor_m"])
-        difference_m = link["difference_m"]
-        right_side = (x * x + y * y + z * z - difference_m * difference_m) / 2
-        if known_height:
-            right_side -= z * height_m
-            z = 0.0
-        terms = (x, y, z, difference_m, right_side)
-        for row in range(UNKNOWNS):
-            weighted = link["weight"] * terms[row]
-            for column in range(UNKNOWNS + 1):
-                equations[row, column] += weighted * terms[column]
-
-
-@compiled_step
-def _eliminate(equations: Floats, known_height: bool) -> int:
-    """Solve for all unknowns but the weakest, and return that one; −1 if more than one is free."""
-    scale = equations[X, X] + equations[Y, Y] + equations[Z, Z] + equations[RANGE, RANGE]
-    pivoted_bits = known_height << Z
-    pivots = UNKNOWNS - 1 - known_height
-    strongest = 0
-    for step in range(pivots + 1):
-        largest = -math.inf
-        for row in range(UNKNOWNS):
-            if not pivoted_bits >> row & 1 and equations[row, row] > largest:
-                strongest = row
-                largest = equations[row, row]
-        if step == pivots:
-            break
-        if not largest > 1e-15 * scale:
-            return -1
-        pivoted_bits |= 1 << strongest
-        for row in range(UNKNOWNS):
-            ratio = 0.0 if row == strongest else equations[row, strongest] / largest
-            for column in range(UNKNOWNS + 1):
-                equations[row, column] -= ratio * equations[strongest, column]
-    return strongest
-
-
-@compiled_step
-def find_roots(links: Records, problem: Problem, equations: Floats, roots: Floats) -> int:
-    """Fill `roots`, shape (2, unknowns), and return their kind. Complex roots serve only as starting points."""
-    options = problem.options
-    is_level = problem.known_height or options.assumed_weight > 0
-    height_m = (options.low_m if problem.known_height else options.assumed_m) - problem.reference.z
-    if is_level and math.isnan(problem.prior_x_m):  # On terrain these roots are only starting points.
-        height_m += ground_m(options.surface, problem.reference.x, problem.reference.y)
-    elif is_level:
-        height_m += ground_m(options.surface, problem.prior_x_m, problem.prior_y_m)
-    _fill_equations(links, is_level, height_m, equations)
-    if options.two_way:  # The range to the reference is measured too.
-        weight = links[0]["weight"] * problem.span_m * problem.span_m
-        equations[RANGE, RANGE] += weight
-        equations[RANGE, RIGHT_SIDE] += weight * problem.reference_range_m
-    free = _eliminate(equations, is_level)
-    if free < 0:
-        return NO_ROOTS
-    # Each unknown is point + slope × the free one. `roots` holds that line until the roots replace it.
-    square = linear = constant = 0.0
-    for unknown in range(UNKNOWNS):
-        point, slope = 0.0, 1.0
-        if is_level and unknown == Z:
-            point, slope = height_m, 0.0
-        elif unknown != free:
-            point = equations[unknown, RIGHT_SIDE] / equations[unknown, unknown]
-            slope = -equations[unknown, free] / equations[unknown, unknown]
-        roots[0, unknown], roots[1, unknown] = point, slope
-        sign = -1.0 if unknown == RANGE else 1.0
-        square += sign * slope * slope
-        linear += sign * point * slope
-        constant += sign * point * point
-    discriminant = linear * linear - square * constant
-    without_cancellation = -linear - math.copysign(math.sqrt(abs(discriminant)), linear)
-    far = without_cancellation / square
-    near = constant / without_cancellation if discriminant > 0 else -2 * linear / square - far
-    for unknown in range(UNKNOWNS):
-        point, slope = roots[0, unknown], roots[1, unknown]
-        roots[0, unknown] = point + near * slope
-        roots[1, unknown] = point + far * slope
-    return REAL_ROOTS if discriminant >= 0 else COMPLEX_ROOTS
-
+from ilacsim.sim.positioning.kernel.values import RUNAWAY_SPANS, SOFT_L1, SQUARES, Fit, Problem, Records
 
 _EARLY_OVER_LATE = 2
 """A blocked path can only arrive late, so an early range is given up on less readily."""
@@ -219,6 +108,15 @@ def east_north_height_m(position: Vector, problem: Problem) -> tuple[float, floa
 
 
 @compiled_step
+def into_the_box_m(position: Vector, problem: Problem) -> tuple[float, float]:
+    """Return the shortest move east and north that takes a position into the bounds."""
+    box = problem.box
+    east_m = min(max(position.x, box.west_m), box.east_m) - position.x
+    north_m = min(max(position.y, box.south_m), box.north_m) - position.y
+    return east_m, north_m
+
+
+@compiled_step
 def _with_assumptions(fit: Fit, problem: Problem) -> Fit:
     options = problem.options
     east_m, north_m, height_m = east_north_height_m(fit.position, problem)
@@ -230,15 +128,6 @@ def _with_assumptions(fit: Fit, problem: Problem) -> Fit:
         fit = _with_measurement(fit, Vector(1.0, 0.0, 0.0), to_centroid.x, problem.centroid_weight)
         fit = _with_measurement(fit, Vector(0.0, 1.0, 0.0), to_centroid.y, problem.centroid_weight)
     return fit
-
-
-@compiled_step
-def into_the_box_m(position: Vector, problem: Problem) -> tuple[float, float]:
-    """Return the shortest move east and north that takes a position into the bounds."""
-    box = problem.box
-    east_m = min(max(position.x, box.west_m), box.east_m) - position.x
-    north_m = min(max(position.y, box.south_m), box.north_m) - position.y
-    return east_m, north_m
 
 
 @compiled_step

@@ -1,5 +1,5 @@
 """These steps weigh a root by its covariance, the prior and the height limits, and find its mirror image in the
-anchors' line or plane.
+anchors' line or plane. The last of them report the best root as a fix.
 
 Its profile likelihood says how far a fix could move and still fit.
 
@@ -11,8 +11,10 @@ deviations. A coarse prior and the height limits count in that cost, so a valley
 import math
 from typing import NamedTuple
 
-from ilacsim.scenarios.arrays import compiled_step
+from ilacsim.scenarios.algebra import NO_MATRIX, Symmetric, Vector, dot, moved, plus_outer, put, scaled, times, vector
+from ilacsim.scenarios.arrays import Floats, compiled_step
 from ilacsim.scenarios.model.terrain.surface import ground_m, ground_slope
+from ilacsim.sim.positioning.kernel import values
 from ilacsim.sim.positioning.kernel.least_squares import (
     UNCONSTRAINED,
     SoftConstraint,
@@ -22,27 +24,7 @@ from ilacsim.sim.positioning.kernel.least_squares import (
     refine,
     unevaluated,
 )
-from ilacsim.sim.positioning.kernel.values import (
-    CAUCHY,
-    DEGENERATE,
-    IMPLAUSIBLE,
-    INCONSISTENT,
-    NO_HEIGHT,
-    NO_MATRIX,
-    OK,
-    SQUARES,
-    Fit,
-    Problem,
-    Records,
-    Symmetric,
-    Vector,
-    dot,
-    moved,
-    plus_outer,
-    scaled,
-    times,
-    vector,
-)
+from ilacsim.sim.positioning.kernel.values import Fit, Problem, Records
 
 IMPLAUSIBLE_COST = 40.0
 
@@ -148,20 +130,20 @@ def judge_root(links: Records, problem: Problem, fit: Fit) -> Root:
 
 
 @compiled_step
-def judge_fix(problem: Problem, root: Root) -> tuple[int, float, float]:
+def _judge_fix(problem: Problem, root: Root) -> tuple[int, float, float]:
     """Return the outcome with this root as the best, its variances' inflation, and the largest variance of any use."""
     fit, spare = root.fit, problem.spare_anchors
     # A misfit beyond chance means that the noise is larger than stated.
     inflation = fit.cost / spare if spare and fit.cost > 12 + 2.5 * spare else 1.0
     useless_m2 = fit.farthest_m * fit.farthest_m / inflation
     if inflation > 100 or (problem.robust and fit.inliers < 5 - problem.known_height - problem.options.two_way):
-        outcome = INCONSISTENT
+        outcome = values.INCONSISTENT
     elif not root.covariance.xx + root.covariance.yy < useless_m2:
-        outcome = DEGENERATE
+        outcome = values.DEGENERATE
     elif root.prior_chi2 > IMPLAUSIBLE_COST * inflation:
-        outcome = IMPLAUSIBLE
+        outcome = values.IMPLAUSIBLE
     else:
-        outcome = OK if root.covariance.zz < useless_m2 else NO_HEIGHT
+        outcome = values.OK if root.covariance.zz < useless_m2 else values.NO_HEIGHT
     return outcome, inflation, useless_m2
 
 
@@ -170,7 +152,7 @@ _THIN = 0.05
 
 
 @compiled_step
-def major_axis(matrix: Symmetric) -> tuple[float, float, float]:
+def _major_axis(matrix: Symmetric) -> tuple[float, float, float]:
     """Return east and north of the longer horizontal axis, and the variance along it."""
     half = (matrix.xx - matrix.yy) / 2
     radius = math.sqrt(half * half + matrix.xy * matrix.xy)
@@ -202,7 +184,7 @@ def mirror_image(links: Records, problem: Problem, position: Vector, upright: bo
     centroid, scatter = problem.centroid, NO_MATRIX
     for link in links:
         scatter = plus_outer(scatter, moved(vector(link["anchor_m"]), centroid, -1.0), 1.0)
-    east, north, _ = major_axis(scatter)
+    east, north, _ = _major_axis(scatter)
     normal = Vector(-north, east, 0.0) if upright else _plane_normal(scatter)
     square = dot(normal, normal)
     image = moved(position, normal, -2 * dot(normal, moved(position, centroid, -1.0)) / square)
@@ -258,7 +240,7 @@ def _one_deviation(
     for _ in range(_MOST_PULLS):
         radius_m = growth * _size_m(step, level)
         constraint = SoftConstraint(here, level, radius_m, _STIFFNESS * wanted / radius_m**2)
-        fit, _ = refine(links, problem, unevaluated(moved(here, step, growth)), SQUARES, constraint)
+        fit, _ = refine(links, problem, unevaluated(moved(here, step, growth)), values.SQUARES, constraint)
         step = moved(fit.position, here, -1.0)
         slack_m = radius_m - _size_m(step, level)
         rise = fit.cost - constraint.weight * slack_m**2 - least_cost
@@ -279,7 +261,7 @@ def _one_deviation(
 @compiled_step
 def _weakest_axis(covariance: Symmetric, level: bool) -> Vector:
     """Return one standard deviation along the longer horizontal axis or upward, with the other axes' part in it."""
-    east, north, variance_m2 = major_axis(covariance)
+    east, north, variance_m2 = _major_axis(covariance)
     if level:
         size_m = math.sqrt(variance_m2)
         return Vector(east * size_m, north * size_m, (east * covariance.xz + north * covariance.yz) / size_m)
@@ -290,7 +272,7 @@ def _weakest_axis(covariance: Symmetric, level: bool) -> Vector:
 @compiled_step
 def _widened(covariance: Symmetric, step: Vector, level: bool) -> Symmetric:
     """Widen a covariance so that one standard deviation reaches at least as far as `step`."""
-    has_m2 = major_axis(covariance)[2] if level else covariance.zz
+    has_m2 = _major_axis(covariance)[2] if level else covariance.zz
     share = 1 - has_m2 / _size_m(step, level) ** 2
     return plus_outer(covariance, step, share) if share > 0 else covariance
 
@@ -316,7 +298,7 @@ def _sideways_m(links: Records, here: Vector, east_m: float, north_m: float, acr
 
 
 @compiled_step
-def covariance_with_curvature(links: Records, problem: Problem, root: Root) -> Symmetric:
+def _covariance_with_curvature(links: Records, problem: Problem, root: Root) -> Symmetric:
     """Widen the covariance of a fix that the centroid holds, whose valley has an end but is seldom straight.
 
     The ellipse gets as wide as the valley bends within two deviations along it. If the coarse prior then still
@@ -324,7 +306,7 @@ def covariance_with_curvature(links: Records, problem: Problem, root: Root) -> S
     """
     covariance, here = root.covariance, root.fit.position
     xx, xy, xz, yy, yz, _ = covariance
-    east, north, major_m2 = major_axis(covariance)
+    east, north, major_m2 = _major_axis(covariance)
     across = Vector(xy * east - xx * north, yy * east - xy * north, yz * east - xz * north)
     bend_m2 = 0.0
     for deviations in (-2, 2):
@@ -343,7 +325,7 @@ def covariance_with_curvature(links: Records, problem: Problem, root: Root) -> S
 
 
 @compiled_step
-def widen_by_profile_likelihood(links: Records, problem: Problem, root: Root, inflation: float) -> Root:
+def _widen_by_profile_likelihood(links: Records, problem: Problem, root: Root, inflation: float) -> Root:
     """Return the root with a covariance that covers its valley.
 
     The links keep the robust weights that they have there.
@@ -351,7 +333,7 @@ def widen_by_profile_likelihood(links: Records, problem: Problem, root: Root, in
     if problem.centroid_weight or _is_linear(links, problem, root, inflation):
         return root
     least_cost = 0.0
-    for loss in (CAUCHY if problem.robust else SQUARES, SQUARES):
+    for loss in (values.CAUCHY if problem.robust else values.SQUARES, values.SQUARES):
         least_cost = evaluate(links, problem, root.fit.position, root.fit.offset_m, loss, UNCONSTRAINED).cost
         for link in links:
             link["weight"] = link["robust_weight"]
@@ -363,3 +345,50 @@ def widen_by_profile_likelihood(links: Records, problem: Problem, root: Root, in
             step = _one_deviation(links, problem, root, least_cost, linear, level, inflation)
             covariance = _widened(covariance, step, level)
     return Root(root.fit, covariance, root.prior_chi2, root.score)
+
+
+AMBIGUITY_COST = 9.2
+"""A rival that is more than 100 times less likely is no rival."""
+_XX, _MISFIT, _RIVAL = (list(values.RESULT.names or ()).index(name) for name in ("xx", "misfit", "rival_x"))
+
+
+@compiled_step
+def _rival(problem: Problem, best: Root, minima: Records, inflation: float, useless_m2: float) -> int:
+    """Return the index of the likeliest other minimum that is about as good as the best, or −1 if there is none."""
+    rival = -1
+    rival_score = best.score + AMBIGUITY_COST * inflation
+    # A rival that the stated error already covers is the same fix, unless both are exact.
+    covered = 9.0 * inflation if problem.spare_anchors else 1e-2
+    horizontal_m2 = covered * (best.covariance.xx + best.covariance.yy)
+    vertical_m2 = covered * best.covariance.zz + (1e-6 * useless_m2 if problem.known_height else 0.0)
+    for number, minimum in enumerate(minima):
+        x, y, z = moved(vector(minimum["position"]), best.fit.position, -1.0)
+        if minimum["score"] < rival_score and (x * x + y * y > horizontal_m2 or z * z > vertical_m2):
+            rival = number
+            rival_score = minimum["score"]
+    return rival
+
+
+@compiled_step
+def report_fix(links: Records, problem: Problem, best: Root, minima: Records, row: Floats) -> int:
+    """Fill a fix's row, and return its outcome."""
+    row[_MISFIT] = best.fit.cost
+    outcome, inflation, useless_m2 = _judge_fix(problem, best)
+    if problem.options.best_fit_only:
+        outcome = values.OK
+    elif outcome <= values.NO_HEIGHT:
+        best = _widen_by_profile_likelihood(links, problem, best, inflation)
+        outcome, inflation, useless_m2 = _judge_fix(problem, best)
+    if outcome > values.NO_HEIGHT:
+        return outcome
+    east_m, north_m = into_the_box_m(best.fit.position, problem)
+    x, y, z = moved(best.fit.position, problem.reference, 1.0)
+    put(row, Vector(x + east_m, y + north_m, z))
+    stated = _covariance_with_curvature(links, problem, best) if problem.centroid_weight else best.covariance
+    for entry, variance_m2 in enumerate(stated):
+        row[_XX + entry] = inflation * variance_m2
+    rival = _rival(problem, best, minima, inflation, useless_m2)
+    if rival < 0:
+        return outcome
+    put(row[_RIVAL:], moved(vector(minima[rival]["position"]), problem.reference, 1.0))
+    return values.TWO_ROOTS

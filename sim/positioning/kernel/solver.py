@@ -1,60 +1,26 @@
-"""This module holds the steps of one fix, in order, and the loop over fixes."""
+"""This module poses each fix, finds the points from which to descend, and holds the loop over fixes.
+
+The first two points are roots in closed form. Squared, the range equations are linear in (position, range to the
+reference). Elimination with pivoting leaves their weakest unknown free, and |position| = range is a quadratic in it.
+Coplanar anchors are no exception.
+"""
 
 import math
 from typing import Any
 
 import numpy as np
 
+from ilacsim.scenarios.algebra import Vector, dot, moved, put, vector
 from ilacsim.scenarios.arrays import Floats, Ints, compiled_step, compiled_with
 from ilacsim.scenarios.model.terrain.surface import Surface, ground_m
-from ilacsim.sim.positioning.kernel.least_squares import (
-    NO_ROOTS,
-    RANGE,
-    REAL_ROOTS,
-    UNCONSTRAINED,
-    UNKNOWNS,
-    X,
-    Y,
-    find_roots,
-    into_the_box_m,
-    refine,
-    unevaluated,
-)
-from ilacsim.sim.positioning.kernel.root_evidence import (
-    Root,
-    covariance_with_curvature,
-    judge_fix,
-    judge_root,
-    mirror_image,
-    widen_by_profile_likelihood,
-)
-from ilacsim.sim.positioning.kernel.values import (
-    CAUCHY,
-    DEGENERATE,
-    DIVERGED,
-    LINK,
-    NO_HEIGHT,
-    NO_ROOT,
-    OK,
-    RUNAWAY_SPANS,
-    SOFT_L1,
-    SQUARES,
-    TOO_FEW,
-    TWO_ROOTS,
-    HorizontalBounds,
-    Options,
-    Problem,
-    Records,
-    Vector,
-    dot,
-    moved,
-    put,
-    vector,
-)
+from ilacsim.sim.positioning.kernel import values
+from ilacsim.sim.positioning.kernel.least_squares import UNCONSTRAINED, refine, unevaluated
+from ilacsim.sim.positioning.kernel.root_evidence import Root, judge_root, mirror_image, report_fix
+from ilacsim.sim.positioning.kernel.values import LINK, HorizontalBounds, Options, Problem, Ranges, Records
 
-AMBIGUITY_COST = 9.2
-"""A rival that is more than 100 times less likely is no rival."""
-
+NO_ROOTS, COMPLEX_ROOTS, REAL_ROOTS = range(3)
+X, Y, Z, RANGE, RIGHT_SIDE = range(5)
+UNKNOWNS = 4
 _ALGEBRAIC_STARTS, _CENTRAL_STARTS = 2, 2
 _UPRIGHT_MIRROR, _PLANE_MIRROR, _STARTS = 7, 8, 9
 _WALL_STIFFNESS = 30.0
@@ -62,15 +28,15 @@ _MINIMUM = np.dtype([("position", float, 3), ("score", float)])
 
 
 @compiled_step
-def _gather(anchor_m: Floats, range_m: Floats, variance_m2: Floats, fix: int, links: Records) -> int:
+def _gather(anchor_m: Floats, range_m: Floats, variance_m2: Floats, links: Records) -> int:
     """Copy the anchors that were heard, and count them."""
     heard = 0
-    for anchor in range(range_m.shape[1]):
-        if abs(range_m[fix, anchor]) < math.inf and variance_m2[fix, anchor] < math.inf:
+    for anchor in range(len(range_m)):
+        if abs(range_m[anchor]) < math.inf and variance_m2[anchor] < math.inf:
             link = links[heard]
-            put(link["anchor_m"], vector(anchor_m[fix, anchor]))
-            link["difference_m"] = range_m[fix, anchor]
-            link["weight"] = 1 / variance_m2[fix, anchor]
+            put(link["anchor_m"], vector(anchor_m[anchor]))
+            link["difference_m"] = range_m[anchor]
+            link["weight"] = 1 / variance_m2[anchor]
             heard += 1
     return heard
 
@@ -137,6 +103,92 @@ def _pose(links: Records, options: Options, spare_anchors: int, prior_m: Floats,
 
 
 @compiled_step
+def _fill_equations(links: Records, known_height: bool, height_m: float, equations: Floats) -> None:
+    """Fill in the weighted normal equations, shape (unknowns, unknowns + 1)."""
+    equations[:] = 0.0
+    for link in links:
+        x, y, z = vector(link["anchor_m"])
+        difference_m = link["difference_m"]
+        right_side = (x * x + y * y + z * z - difference_m * difference_m) / 2
+        if known_height:
+            right_side -= z * height_m
+            z = 0.0
+        terms = (x, y, z, difference_m, right_side)
+        for row in range(UNKNOWNS):
+            weighted = link["weight"] * terms[row]
+            for column in range(UNKNOWNS + 1):
+                equations[row, column] += weighted * terms[column]
+
+
+@compiled_step
+def _eliminate(equations: Floats, known_height: bool) -> int:
+    """Solve for all unknowns but the weakest, and return that one; −1 if more than one is free."""
+    scale = equations[X, X] + equations[Y, Y] + equations[Z, Z] + equations[RANGE, RANGE]
+    pivoted_bits = known_height << Z
+    pivots = UNKNOWNS - 1 - known_height
+    strongest = 0
+    for step in range(pivots + 1):
+        largest = -math.inf
+        for row in range(UNKNOWNS):
+            if not pivoted_bits >> row & 1 and equations[row, row] > largest:
+                strongest = row
+                largest = equations[row, row]
+        if step == pivots:
+            break
+        if not largest > 1e-15 * scale:
+            return -1
+        pivoted_bits |= 1 << strongest
+        for row in range(UNKNOWNS):
+            ratio = 0.0 if row == strongest else equations[row, strongest] / largest
+            for column in range(UNKNOWNS + 1):
+                equations[row, column] -= ratio * equations[strongest, column]
+    return strongest
+
+
+@compiled_step
+def _find_roots(links: Records, problem: Problem, equations: Floats, roots: Floats) -> int:
+    """Fill `roots`, shape (2, unknowns), and return their kind. Complex roots serve only as starting points."""
+    options = problem.options
+    is_level = problem.known_height or options.assumed_weight > 0
+    height_m = (options.low_m if problem.known_height else options.assumed_m) - problem.reference.z
+    if is_level and math.isnan(problem.prior_x_m):  # On terrain these roots are only starting points.
+        height_m += ground_m(options.surface, problem.reference.x, problem.reference.y)
+    elif is_level:
+        height_m += ground_m(options.surface, problem.prior_x_m, problem.prior_y_m)
+    _fill_equations(links, is_level, height_m, equations)
+    if options.two_way:  # The range to the reference is measured too.
+        weight = links[0]["weight"] * problem.span_m * problem.span_m
+        equations[RANGE, RANGE] += weight
+        equations[RANGE, RIGHT_SIDE] += weight * problem.reference_range_m
+    free = _eliminate(equations, is_level)
+    if free < 0:
+        return NO_ROOTS
+    # Each unknown is point + slope × the free one. `roots` holds that line until the roots replace it.
+    square = linear = constant = 0.0
+    for unknown in range(UNKNOWNS):
+        point, slope = 0.0, 1.0
+        if is_level and unknown == Z:
+            point, slope = height_m, 0.0
+        elif unknown != free:
+            point = equations[unknown, RIGHT_SIDE] / equations[unknown, unknown]
+            slope = -equations[unknown, free] / equations[unknown, unknown]
+        roots[0, unknown], roots[1, unknown] = point, slope
+        sign = -1.0 if unknown == RANGE else 1.0
+        square += sign * slope * slope
+        linear += sign * point * slope
+        constant += sign * point * point
+    discriminant = linear * linear - square * constant
+    without_cancellation = -linear - math.copysign(math.sqrt(abs(discriminant)), linear)
+    far = without_cancellation / square
+    near = constant / without_cancellation if discriminant > 0 else -2 * linear / square - far
+    for unknown in range(UNKNOWNS):
+        point, slope = roots[0, unknown], roots[1, unknown]
+        roots[0, unknown] = point + near * slope
+        roots[1, unknown] = point + far * slope
+    return REAL_ROOTS if discriminant >= 0 else COMPLEX_ROOTS
+
+
+@compiled_step
 def _may_move(problem: Problem) -> bool:
     """Return whether there can be a minimum that is no algebraic root."""
     options = problem.options
@@ -170,7 +222,7 @@ def _start(problem: Problem, number: int, kind: int, roots: Floats, best_score: 
     if number < _ALGEBRAIC_STARTS:
         # A root with a negative range solves only the squared equations.
         exact = kind == REAL_ROOTS and roots[number, RANGE] > -1e-6 * problem.span_m
-        is_near = abs(roots[number, RANGE]) < RUNAWAY_SPANS * problem.span_m
+        is_near = abs(roots[number, RANGE]) < values.RUNAWAY_SPANS * problem.span_m
         return vector(roots[number]), kind != NO_ROOTS and (exact or _may_move(problem)) and is_near
     if number == _ALGEBRAIC_STARTS and problem.options.assumed_weight and not math.isnan(problem.prior_x_m):
         # Ranges that need an assumed height are noisy enough to lead both roots astray.
@@ -192,7 +244,7 @@ def _search(links: Records, problem: Problem, kind: int, roots: Floats, minima: 
     """Descend from each start, list the minima, and return the best; its score is infinite if there is none."""
     nothing = unevaluated(problem.centroid)
     best = Root(nothing, nothing.normal, math.inf, math.inf)
-    losses = range(SOFT_L1, CAUCHY + 1) if problem.robust else range(SQUARES, SQUARES + 1)
+    losses = range(values.SOFT_L1, values.CAUCHY + 1) if problem.robust else range(values.SQUARES, values.SQUARES + 1)
     most_cost = 25.0 if problem.centroid_weight else 9.0 if problem.bounded or problem.wall_weight else 1e-3
     for number in range(_STARTS):
         minimum = minima[number]
@@ -218,83 +270,27 @@ def _search(links: Records, problem: Problem, kind: int, roots: Floats, minima: 
 
 
 @compiled_step
-def _rival(problem: Problem, best: Root, minima: Records, inflation: float, useless_m2: float) -> int:
-    """Return the index of the likeliest other minimum that is about as good as the best, or −1 if there is none."""
-    rival = -1
-    rival_score = best.score + AMBIGUITY_COST * inflation
-    # A rival that the stated error already covers is the same fix, unless both are exact.
-    covered = 9.0 * inflation if problem.spare_anchors else 1e-2
-    horizontal_m2 = covered * (best.covariance.xx + best.covariance.yy)
-    vertical_m2 = covered * best.covariance.zz + (1e-6 * useless_m2 if problem.known_height else 0.0)
-    for number in range(_STARTS):
-        minimum = minima[number]
-        x, y, z = moved(vector(minimum["position"]), best.fit.position, -1.0)
-        if minimum["score"] < rival_score and (x * x + y * y > horizontal_m2 or z * z > vertical_m2):
-            rival = number
-            rival_score = minimum["score"]
-    return rival
-
-
-@compiled_step
-def _report(links: Records, problem: Problem, best: Root, minima: Records, result: Any) -> int:
-    """Fill a fix's row, and return its outcome."""
-    result["misfit"] = best.fit.cost
-    outcome, inflation, useless_m2 = judge_fix(problem, best)
-    if problem.options.best_fit_only:
-        outcome = OK
-    elif outcome <= NO_HEIGHT:
-        best = widen_by_profile_likelihood(links, problem, best, inflation)
-        outcome, inflation, useless_m2 = judge_fix(problem, best)
-    if outcome > NO_HEIGHT:
-        return outcome
-    east_m, north_m = into_the_box_m(best.fit.position, problem)
-    x, y, z = moved(best.fit.position, problem.reference, 1.0)
-    result["x"], result["y"], result["z"] = x + east_m, y + north_m, z
-    stated = covariance_with_curvature(links, problem, best) if problem.centroid_weight else best.covariance
-    result["xx"] = inflation * stated.xx
-    result["xy"] = inflation * stated.xy
-    result["xz"] = inflation * stated.xz
-    result["yy"] = inflation * stated.yy
-    result["yz"] = inflation * stated.yz
-    result["zz"] = inflation * stated.zz
-    rival = _rival(problem, best, minima, inflation, useless_m2)
-    if rival < 0:
-        return outcome
-    other = moved(vector(minima[rival]["position"]), problem.reference, 1.0)
-    result["rival_x"], result["rival_y"], result["rival_z"] = other
-    return TWO_ROOTS
-
-
-@compiled_step
-def _solve_one(links: Records, options: Options, prior_m: Floats, bounds_m: Floats, scratch: Any, result: Any) -> int:
+def _solve_one(links: Records, options: Options, prior_m: Floats, bounds_m: Floats, scratch: Any, row: Floats) -> int:
     """Fill a fix's row and return its outcome. A problem holds the ground's arrays, so only a step may receive one."""
     equations, roots, minima = scratch
     is_level = options.low_m == options.high_m or options.assumed_weight > 0
     spare_anchors = len(links) - UNKNOWNS + is_level + options.two_way
     if spare_anchors < 0:
-        return TOO_FEW
+        return values.TOO_FEW
     problem = _pose(links, options, spare_anchors, prior_m, bounds_m)
-    kind = find_roots(links, problem, equations, roots)
+    kind = _find_roots(links, problem, equations, roots)
     best = _search(links, problem, kind, roots, minima)
     if best.score < math.inf:
-        return _report(links, problem, best, minima, result)
-    return DEGENERATE if kind == NO_ROOTS else DIVERGED if spare_anchors else NO_ROOT
+        return report_fix(links, problem, best, minima, row)
+    return values.DEGENERATE if kind == NO_ROOTS else values.DIVERGED if spare_anchors else values.NO_ROOT
 
 
-@compiled_with(find_roots, refine, judge_root, mirror_image, widen_by_profile_likelihood, moved, Options, Surface)
-def solve(
-    anchor_m: Floats,
-    range_m: Floats,
-    variance_m2: Floats,
-    prior_m: Floats,
-    bounds_m: Floats,
-    options: Options,
-    results: Records,
-    outcomes: Ints,
-) -> None:
-    """Solve every fix into `results` and `outcomes`."""
+@compiled_with(refine, judge_root, moved, Options, Surface)
+def solve(ranges: Ranges, options: Options, table: Floats, outcomes: Ints) -> None:
+    """Solve every fix into its row of `table`, whose columns are those of RESULT, and into `outcomes`."""
+    anchor_m, range_m, variance_m2, prior_m, bounds_m = ranges
     slots = np.empty(range_m.shape[1], LINK)
     scratch = np.empty((UNKNOWNS, UNKNOWNS + 1)), np.empty((_ALGEBRAIC_STARTS, UNKNOWNS)), np.empty(_STARTS, _MINIMUM)
     for fix in range(len(range_m)):
-        heard = _gather(anchor_m, range_m, variance_m2, fix, slots)
-        outcomes[fix] = _solve_one(slots[:heard], options, prior_m[fix], bounds_m[fix], scratch, results[fix])
+        heard = _gather(anchor_m[fix], range_m[fix], variance_m2[fix], slots)
+        outcomes[fix] = _solve_one(slots[:heard], options, prior_m[fix], bounds_m[fix], scratch, table[fix])

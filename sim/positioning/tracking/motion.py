@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ilacsim.scenarios.algebra import Symmetric, Vector, put, vector
 from ilacsim.scenarios.arrays import Floats, Ints, compiled_step
 from ilacsim.scenarios.model.terrain.surface import NO_SURFACE, Surface
-from ilacsim.sim.positioning.kernel.values import HorizontalBounds, Records, Symmetric, Vector, put, vector
+from ilacsim.sim.positioning.kernel.values import HorizontalBounds, Records
 
 STILL, STEADY, TURNING, AGILE = range(MODES := 4)
 PerMode = tuple[float, float, float, float]
@@ -53,10 +54,11 @@ TRACKED_LINK = np.dtype([
     ("gain", float, AXES),  # How far a metre of its error moves the track.
 ])  # fmt: skip
 
-POINT = np.dtype([("x", float), ("y", float), ("z", float), ("error_m", float), ("error_95_m", float),
-                  ("vertical_error_m", float), ("east_mps", float), ("north_mps", float),
-                  ("lasting_m2", float)])  # fmt: skip
-"""This is a row of `Tracks.points`."""
+POINT = np.dtype([
+    ("position_m", float, AXES), ("vertical_error_m", float), ("east_mps", float), ("north_mps", float),
+    ("error_m", float), ("error_95_m", float), ("lasting_m2", float),
+])  # fmt: skip
+"""A point of a track states a horizontal RMSE, and a radius that should hold the truth 95 times in 100."""
 
 MOMENTS = np.dtype([
     ("mean", float, STATE), ("covariance", float, (STATE, STATE)), ("white_m2", float), ("correlated_m2", float),

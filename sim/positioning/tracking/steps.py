@@ -7,22 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ilacsim.scenarios.algebra import Symmetric, Vector, moved, position_block, put, scaled, times, vector
 from ilacsim.scenarios.arrays import Floats, Ints, compiled_step, compiled_with
 from ilacsim.scenarios.model.terrain.surface import Surface
-from ilacsim.sim.positioning.kernel.values import (
-    INCONSISTENT,
-    NO_HEIGHT,
-    TWO_ROOTS,
-    Records,
-    Symmetric,
-    Vector,
-    moved,
-    position_block,
-    put,
-    scaled,
-    times,
-    vector,
-)
+from ilacsim.sim.positioning.kernel.values import INCONSISTENT, NO_HEIGHT, TWO_ROOTS, HorizontalBounds, Records
 from ilacsim.sim.positioning.tracking.motion import (
     AXES,
     EAST,
@@ -107,8 +95,7 @@ def write_estimate(track: Any, whole: Any, site: Site, point: Any) -> None:
     yy = covariance_m2[NORTH, NORTH] + added_m2[NORTH, NORTH]
     thinness = min(((xx - yy) ** 2 + 4 * xy * xy) / (xx + yy) ** 2, 1.0)
     height_m2 = vertical_m2(site, covariance_m2[HEIGHT, HEIGHT] + abs(added_m2[HEIGHT, HEIGHT]))
-    point["x"], point["y"] = east_m, north_m
-    point["z"] = mean[HEIGHT] + level_m(site, east_m, north_m)
+    put(point["position_m"], Vector(east_m, north_m, mean[HEIGHT] + level_m(site, east_m, north_m)))
     point["error_m"], point["vertical_error_m"] = math.sqrt(typical_m2), math.sqrt(height_m2)
     point["error_95_m"] = point["error_m"] * (ROUND_95 + thinness * (THIN_95 - ROUND_95))
     point["east_mps"], point["north_mps"] = mean[AXES + EAST], mean[AXES + NORTH]
@@ -314,7 +301,7 @@ def _advance(track: Any, epochs: Epochs, row: int, site: Site, scratch: _Tracker
             return
 
 
-@compiled_with(times, precision_factor, predict, start_track, write_estimate, update, Epochs, Vector, Surface)
+@compiled_with(times, predict, update, HorizontalBounds, Surface)
 def follow(
     tracks: Records, chosen: Ints, starts: Ints, order: Ints, epochs: Epochs, site: Site, results: Results
 ) -> None:

@@ -18,7 +18,6 @@ paths.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -28,6 +27,8 @@ from ilacsim.sim.positioning.kernel.values import RESULT, Records
 from ilacsim.sim.positioning.tracking.motion import MODE, MODES, MOMENTS, POINT, TRACK, Epochs, Results, Site
 from ilacsim.sim.positioning.tracking.steps import follow
 
+Tracks = Records
+"""Tracks have a POINT for each epoch, which is NaN before its track has started."""
 _ROWS_PER_PIECE = 1000
 _DETAILED_ROWS = 20_000
 
@@ -35,33 +36,6 @@ _DETAILED_ROWS = 20_000
 def blank(kind: np.dtype[np.void], *shape: int) -> Records:
     """Return records of floats that are all NaN."""
     return np.full(math.prod(shape) * kind.itemsize // 8, np.nan).view(kind).reshape(shape)
-
-
-@dataclass(frozen=True)
-class Tracks:
-    """Tracks have a row for each epoch, which is NaN before its track has started."""
-
-    points: Records
-
-    @classmethod
-    def blank(cls, count: int) -> "Tracks":
-        """Return `count` rows of NaN, which are yet to be filled in."""
-        return cls(blank(POINT, count))
-
-    @property
-    def position_m(self) -> Floats:
-        """Return the tracked positions, shape (rows, 3)."""
-        return np.column_stack([self.points[axis] for axis in "xyz"])
-
-    @property
-    def error_m(self) -> Floats:
-        """Return the horizontal RMSE that the tracker states."""
-        return self.points["error_m"]
-
-    @property
-    def error_95_m(self) -> Floats:
-        """Return the radius that should hold the truth 95 times in 100."""
-        return self.points["error_95_m"]
 
 
 def epochs_of(
@@ -102,7 +76,7 @@ class Tracker:
 
     def follow(self, target: Ints, epochs: Epochs) -> Tracks:
         """Return the track at each epoch. Each target's rows must come in order of time, forward or backward."""
-        return Tracks(self._follow(target, epochs, in_detail=False).points)
+        return self._follow(target, epochs, in_detail=False).points
 
     def follow_in_pieces(self, target: Ints, epochs: Epochs, order: Ints) -> Iterator[tuple[Ints, Results]]:
         """Follow the rows in this order, and yield all that a smoother needs. As that is large, it comes in pieces."""

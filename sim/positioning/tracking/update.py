@@ -10,11 +10,8 @@ and adds the covariance between that and the same error when it comes again.
 import math
 from typing import Any, NamedTuple
 
-from ilacsim.scenarios.arrays import Floats, compiled_step
-from ilacsim.scenarios.model.terrain.surface import ground_m, ground_slope
-from ilacsim.sim.positioning.kernel.values import (
+from ilacsim.scenarios.algebra import (
     NO_VECTOR,
-    Records,
     Symmetric,
     Vector,
     dot,
@@ -26,6 +23,9 @@ from ilacsim.sim.positioning.kernel.values import (
     times,
     vector,
 )
+from ilacsim.scenarios.arrays import Floats, compiled_step
+from ilacsim.scenarios.model.terrain.surface import ground_m, ground_slope
+from ilacsim.sim.positioning.kernel.values import Records
 from ilacsim.sim.positioning.tracking.motion import (
     ACCELERATION_M2_PER_S3,
     AXES,

@@ -15,7 +15,7 @@ from ilacsim.planner.theory.four_anchors import RIVAL_COST
 from ilacsim.planner.theory.links import LinkBudget
 from ilacsim.scenarios.hooks import Hooks
 from ilacsim.scenarios.model.radio.rates import uplink_rate_bps
-from ilacsim.sim.positioning.kernel.solver import AMBIGUITY_COST
+from ilacsim.sim.positioning.kernel.root_evidence import AMBIGUITY_COST
 from tests.support import CASES, TABLE, WIDE, case, places, square
 
 seeds = st.integers(0, 2**32)

@@ -73,7 +73,7 @@ def test_a_radius_that_is_far_too_small_fails_the_check(monkeypatch):
 
     def too_sure(*arguments):
         tracks = honest(*arguments)
-        tracks.points["error_95_m"] /= 8
+        tracks["error_95_m"] /= 8
         return tracks
 
     monkeypatch.setattr(Tracker, "follow", too_sure)
