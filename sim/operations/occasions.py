@@ -9,13 +9,13 @@ rate for a *step*: an occasion's period, or a part of it that is no longer than 
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 from operator import call
 from typing import NamedTuple
 
 import numpy as np
 import simpy
 
-from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.arrays import Floats, Ints, map_in_order
 from ilacsim.scenarios.model.radio.cell import LinkRates, bands, connection_limits
 from ilacsim.scenarios.model.radio.sharing import NO_PATH, OUTSIDE, positioning_share
@@ -192,7 +192,7 @@ class OccasionScheduler:
         self._user_keys = streams.entity_keys(world.scenario.seed, "user", world.situation.user_ids)
         self._waiting: list[int] = []
         self._network: Network | None = None
-        self._indexed_plan: Plan | None = None
+        self._planned = lru_cache(maxsize=1)(lambda index: PlannedAssociation.of(world.plans[index], world.situation))
         self._tracks = UserTracks(world.scenario) if world.scenario.positioning.track and world.takes_fixes else None
         # Where occasions are skipped, a track is only worked out when it is asked for.
         self._history: list[tuple[Network, Ints]] = []
@@ -231,11 +231,8 @@ class OccasionScheduler:
     def network(self) -> Network:
         """Return the network now in force."""
         if self._network is None:
-            state = self.world.snapshot()
-            if state.plan is not self._indexed_plan:
-                self._indexed_plan = state.plan
-                self._planned = PlannedAssociation.of(state.plan, state.situation)
-            self._network = Network(state, self._planned, self._channel, self._user_keys, self.world.env.now)
+            state, planned = self.world.snapshot(), self._planned(len(self.world.plans) - 1)
+            self._network = Network(state, planned, self._channel, self._user_keys, self.world.env.now)
         return self._network
 
     def _end_snapshot(self) -> None:
@@ -251,15 +248,11 @@ class OccasionScheduler:
         if self.traffic and self._network:
             self.traffic.advance(self._network, self.world.env.now)
         if self._waiting:
-            if self._tracks and self._latest_s < math.inf:
-                self._history.append((self.network, np.array(self._waiting)))
-            first = self._waiting[-1] - self._latest_s / self.world.scenario.positioning.period_s - 1
             self._backlog.append((self.network, np.array(self._waiting)))
-            self._backlog = [
-                (network, occasions[occasions >= first])
-                for network, occasions in self._backlog
-                if occasions[-1] >= first
-            ]
+            if self._tracks and self._latest_s < math.inf:
+                self._history.append(self._backlog[-1])
+            first = self._waiting[-1] - self._latest_s / self.world.scenario.positioning.period_s - 1
+            self._backlog = [(network, own[own >= first]) for network, own in self._backlog if own[-1] >= first]
             self._waiting = []
         waiting = sum(len(occasions) / network.occasions_at_once for network, occasions in self._backlog)
         if self._latest_s == math.inf and waiting >= _ENOUGH_TO_SHARE:
@@ -267,12 +260,9 @@ class OccasionScheduler:
 
     def _compute_backlog(self) -> None:
         """Compute the backlog. Batches do not depend on each other, but a track does on its past."""
-        backlog, self._backlog = self._backlog, []
-        tasks = [
-            task
-            for network, occasions in backlog
-            for task in network.batch_tasks(occasions, self.traffic.at(occasions) if self.traffic else None)
-        ]
+        backlog, self._backlog, tasks = self._backlog, [], []
+        for network, occasions in backlog:
+            tasks += network.batch_tasks(occasions, self.traffic.at(occasions) if self.traffic else None)
         for batch in map_in_order(call, tasks, in_turn=bool(self.world.situation.hooks.in_use())):
             if self._tracks and self._latest_s == math.inf:
                 batch = replace(batch, tracks=self._tracks.follow(batch.scene, batch.given, batch.fixes))

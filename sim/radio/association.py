@@ -141,9 +141,8 @@ class Association:
 
     The shape is (2, users).
     """
-    rate_cause: Ints
-    fix_cause: Ints
-    """These two say what the deployment lacks for this user, if anything."""
+    lacks: Ints
+    """These causes say what the deployment lacks for a user's rate, and then for their fix, if anything."""
     planned_server: Ints
     """This is the server that the plan names, or −1 where it is not there."""
     channel: Ints
@@ -158,14 +157,19 @@ class Association:
         usual_w = np.where(np.arange(len(self.live)) < self.stations, radio.station_power_w, radio.uav_power_w)
         return np.where(np.isnan(self.own_w), usual_w, self.own_w)
 
+    def lasting_m2(self, situation: Situation) -> Floats:
+        """Return the declared variance from each measured anchor's position and clock offset, shape (slots, users)."""
+        of_stations_m2 = situation.station_lasting_m2[self.live[: self.stations]]
+        return np.append(of_stations_m2, np.zeros(len(self.live) - self.stations))[self.anchors]
+
     def why_full(self, cell: Ints) -> Ints:
         """Return the failure that sent others' users to each shared cell, or else LOAD.
 
         The shape is (occasions, users).
         """
         has_no_path = ~np.append(self.has_path, True)[self.planned_server]
-        has_failed = np.isin(self.rate_cause, FAILURES)
-        displaced_by = np.select([has_failed, has_no_path], [self.rate_cause, Cause.BACKHAUL], Cause.LOAD)
+        has_failed = np.isin(self.lacks[0], FAILURES)
+        displaced_by = np.select([has_failed, has_no_path], [self.lacks[0], Cause.BACKHAUL], Cause.LOAD)
         occasion = np.arange(len(cell))[:, None]
         of_cell = np.full((len(cell), cell.max(initial=0) + 2), Cause.LOAD)  # The last stands for no cell.
         np.maximum.at(of_cell, (occasion, cell), displaced_by)
@@ -176,13 +180,6 @@ class Association:
         per_anchor = ("live", "stations", "has_path", "serving_stations", "channel", "own_w")
         per_user = {name: values[..., part] for name, values in vars(self).items() if name not in per_anchor}
         return replace(self, **per_user)
-
-
-def lasting_m2(situation: Situation, association: Association) -> Floats:
-    """Return the declared variance from each measured anchor's position and clock offset, shape (slots, users)."""
-    of_live = np.zeros(len(association.live))
-    of_live[: association.stations] = situation.station_lasting_m2[association.live[: association.stations]]
-    return of_live[association.anchors]
 
 
 def _stand_ins(state: Snapshot, live: Ints) -> tuple[Ints, Ints]:
@@ -255,17 +252,13 @@ def associate(state: Snapshot, planned: PlannedAssociation, time_s: float) -> As
     planned_anchors, planned_server = planned.anchors[:, users], planned.server[users]
 
     if (believed.anchor_mode == "one-uav" if situation.hooks.controller else planned.one_uav) and uav_m.size:
-        is_uav = planned_anchors >= len(state.station_up)
-        anchors = _beside_one_uav(
-            believed, uav_m, np.where(is_uav, stand_in[planned_anchors], -1).max(axis=0) - stations
-        )
+        planned_uav = np.where(planned_anchors >= len(state.station_up), stand_in[planned_anchors], -1).max(axis=0)
+        anchors = _beside_one_uav(believed, uav_m, planned_uav - stations)
     else:
         anchors = believed.strongest_anchors(uav_m).index
     gains = situation.planned_gains(uav_m)
     has_path = np.ones(len(live), bool) if state.has_path is None else np.array(state.has_path, bool)
     needed_bps = np.nan_to_num(situation.needs[RATE], nan=1e-300)
-    server = chosen_cells(situation.scenario.radio, gains, has_path, needed_bps, situation.traffic)
-    station = strongest_cells(gains[:stations])
 
     causes = np.array([lacks[planned_server], lacks[planned_anchors].max(axis=0)])
     if situation.scenario.radio.shared and Cause.DEPLOYING in lacks:  # Its users crowd the other cells meanwhile.
@@ -277,8 +270,6 @@ def associate(state: Snapshot, planned: PlannedAssociation, time_s: float) -> As
     if situation.hooks.controller:
         causes[:] = Cause.DEPLOYING if state.fleet.is_deploying else Cause.NONE
         settled = causes == Cause.NONE
-    rate_cause, fix_cause = causes
-    serving = np.flatnonzero(situation.station_serves)
     channel = live % situation.scenario.radio.channels
     if planned.channel.size:
         channel[stand_in[:-1][stand_in[:-1] >= 0]] = planned.channel[stand_in[:-1] >= 0]
@@ -287,14 +278,13 @@ def associate(state: Snapshot, planned: PlannedAssociation, time_s: float) -> As
         live=live,
         stations=stations,
         has_path=has_path,
-        serving_stations=serving,
+        serving_stations=np.flatnonzero(situation.station_serves),
         anchors=anchors,
         needed_bps=needed_bps,
-        server=server,
-        station=station,
+        server=chosen_cells(situation.scenario.radio, gains, has_path, needed_bps, situation.traffic),
+        station=strongest_cells(gains[:stations]),
         settled=settled,
-        rate_cause=rate_cause,
-        fix_cause=fix_cause,
+        lacks=causes,
         planned_server=stand_in[planned_server],
         channel=channel,
         own_w=own_w,

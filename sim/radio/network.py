@@ -17,28 +17,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ilacsim.planner.evaluation.situation import (
-    ACCURACY,
-    HORIZONTAL,
-    OPT_D,
-    VERTICAL,
-    accuracy_of,
-    accuracy_shortfall,
-)
+from ilacsim.planner.evaluation.situation import ACCURACY, accuracy_of, accuracy_shortfall
 from ilacsim.scenarios.arrays import Bools, Floats, Ints, Words
 from ilacsim.scenarios.schema.settings import SUBCARRIERS_PER_BLOCK
 from ilacsim.sim.positioning.estimator import EstimatorInput, estimate
 from ilacsim.sim.positioning.fixes import AMBIGUOUS, NO_FIX, Fixes
 from ilacsim.sim.positioning.tracking.tracker import Tracks
-from ilacsim.sim.radio.association import (
-    LACKS,
-    Association,
-    Cause,
-    PlannedAssociation,
-    assign_patterns,
-    associate,
-    lasting_m2,
-)
+from ilacsim.sim.radio.association import LACKS, Association, Cause, PlannedAssociation, assign_patterns, associate
 from ilacsim.sim.radio.channel import Channel
 from ilacsim.sim.radio.measurement_report import Declared, UserTracks, estimator_input
 from ilacsim.sim.radio.measuring import (
@@ -126,33 +111,32 @@ class Batch:
 
     def _too_large(self, attained: Floats) -> Bools:
         """Return whether each fix's error is more than its user asked for."""
-        opt_d, *bounds_m = attained
+        (opt_d, *bounds_m), (asked_opt_d, *asked_rmses_m) = attained, self.needs[ACCURACY]
         # An opt-D is a volume, so the fix's own √CRLB stands for it; widened, where far less was asked than that.
-        scale = np.maximum((opt_d / self.needs[OPT_D]) ** (1 / 6) / 2, 1)
-        too_large = opt_d < GOOD_FIX_OPT_D * self.needs[OPT_D]
+        scale = np.maximum((opt_d / asked_opt_d) ** (1 / 6) / 2, 1)
+        too_large = opt_d < GOOD_FIX_OPT_D * asked_opt_d
         east_m, north_m, up_m = self.error_m
         sizes_m = np.hypot(east_m, north_m), np.abs(up_m)
-        for size_m, bound_m, asked_m in zip(sizes_m, bounds_m, self.needs[[HORIZONTAL, VERTICAL]], strict=True):
+        for size_m, bound_m, asked_m in zip(sizes_m, bounds_m, asked_rmses_m, strict=True):
             too_large |= size_m > GOOD_FIX_RMSES * np.fmin(asked_m, np.where(opt_d > 0, bound_m, 0) * scale)
         return np.asarray(too_large)
 
     def fix_causes(self) -> Ints:
         """Return why each fix is not a good one, or NONE."""
         status = self.fixes.status.reshape(self.shape)
-        needs = self.needs
         attained = accuracy_of(self.predictions.bound).reshape(3, *self.shape)
         poor = self._too_large(attained)
         cause = np.select([status == NO_FIX, status == AMBIGUOUS, poor], [Cause.NO_FIX, Cause.AMBIGUOUS, Cause.NOISE])
-        lacking = np.broadcast_to(self.scene.association.fix_cause, self.shape)
+        lacking = np.broadcast_to(self.scene.association.lacks[1], self.shape)
         if self.strayed.any():
-            outgrown = accuracy_shortfall(needs[ACCURACY, None], attained).max(axis=0) > 1
+            outgrown = accuracy_shortfall(self.needs[ACCURACY, None], attained).max(axis=0) > 1
             lacking = np.where(outgrown & (lacking == Cause.NONE), self.strayed, lacking)
         cause = np.where((cause != Cause.NONE) & (lacking != Cause.NONE), lacking, cause)
         return np.where(self.fix_is_stuck & ~np.isin(cause, LACKS), Cause.BACKHAUL, cause)
 
     def rate_causes(self) -> Ints:
         """Return why each user's rate falls short, or NONE. With no requirement, any server will do."""
-        lacking, needed_bps = self.scene.association.rate_cause, self.scene.association.needed_bps
+        lacking, needed_bps = self.scene.association.lacks[0], self.scene.association.needed_bps
         is_lacking = np.broadcast_to(lacking != Cause.NONE, self.shape)
         is_unheard = self.carried is not None and ~self.carried.hears & (self.links.rate_bps >= needed_bps)
         causes = (
@@ -223,9 +207,7 @@ class Network:
         if carried is not None:
             why_full = self.association.why_full(carried.cell[:, self.association.users])
         parts = (slice(start, start + step) for start in range(0, users, step))
-        return [
-            partial(self._batch, self.association.take(part), occasions, carried, why_full[:, part]) for part in parts
-        ]
+        return [partial(self._batch, part, occasions, carried, why_full[:, part]) for part in parts]
 
     def follow(self, occasions: Ints, users: Ints, tracks: UserTracks) -> None:
         """Compute only what the tracks of these users need."""
@@ -241,7 +223,7 @@ class Network:
         scene = set_scene(state, self._channel, association, self._user_keys, occasions)
         toas = measure(situation.scenario, self._channel, scene, self._patterns, self._receiver)
         indoor = situation.indoor[association.users]
-        declared = Declared(situation.links.model, indoor, lasting_m2(situation, association), situation.user_m)
+        declared = Declared(situation.links.model, indoor, association.lasting_m2(situation), situation.user_m)
         given = estimator_input(situation.scenario, declared, scene, toas, user_ids, anchor_ids)
         return scene, toas, given, estimate(given, situation.hooks.estimator)
 
@@ -263,8 +245,9 @@ class Network:
             cell[moment] = self._shared.cell
         return arrangements, sample_uplinks(self.state.situation, self._channel, scene, cell).gain
 
-    def _batch(self, association: Association, occasions: Ints, carried: Carried | None, why_full: Ints) -> Batch:
+    def _batch(self, part: slice, occasions: Ints, carried: Carried | None, why_full: Ints) -> Batch:
         state, situation, truth, channel = self.state, self.state.situation, self.state.truth, self._channel
+        association = self.association.take(part)
         scene, toas, given, fixes = self._locate(association, occasions)
         server, station = best_cells(truth.links, channel, scene)
         if carried is not None:

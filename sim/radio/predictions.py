@@ -16,7 +16,6 @@ from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.model.radio.link_model import MeanLinks
 from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
 from ilacsim.scenarios.model.terrain.ground import USUAL_HEIGHT_M, Ground, Obstruction
-from ilacsim.sim.radio.association import lasting_m2
 from ilacsim.sim.radio.measuring import LinkStates, Scene, Toas
 from ilacsim.sim.signal.pattern import Pattern
 
@@ -85,9 +84,7 @@ def _map_variance_nearby_m2(ground: Ground, scene: Scene, bound: Bound) -> Float
     A shadow may begin there.
     """
     users = scene.user_m.shape[2]
-    across_m, down_m = (
-        np.ceil(2 * np.minimum(rmse_m[:users], 50)) for rmse_m in (bound.horizontal_rmse_m, bound.vertical_rmse_m)
-    )
+    across_m, down_m = np.ceil(2 * np.minimum([bound.horizontal_rmse_m[:users], bound.vertical_rmse_m[:users]], 50))
     east_m, north_m, height_m = ground.lowered_m(scene.user_m[:, 0])
     lowest_m = np.maximum(height_m - down_m, np.minimum(height_m, USUAL_HEIGHT_M))
     sides = np.array([[1, -1, 0, 0], [0, 0, 1, -1]])[:, :, None]
@@ -180,12 +177,10 @@ def predict(believed: Situation, scene: Scene, toas: Toas, patterns: Sequence[Pa
     occasions, slots, users = shape
     is_station = anchors < scene.association.stations
     anchor_error_m2 = np.where(is_station, links.station_error_m2, links.uav_error_m2)
-    anchor_error_m2 += lasting_m2(believed, scene.association)
+    anchor_error_m2 += scene.association.lasting_m2(believed)
     psi_m2 = SPEED_OF_LIGHT_MPS**2 * np.array([pattern.psi_s2 for pattern in patterns])[anchors]
     toa_variance_m2 = psi_m2 / np.maximum(toas.snr, 1e-30) + is_station * links.nlos_variance_m2
-    block_elements = np.array(
-        [pattern.block_elements.sum() / np.count_nonzero(pattern.block_elements) for pattern in patterns]
-    )
+    block_elements = np.array([each.block_elements[each.block_elements > 0].mean() for each in patterns])
 
     above_threshold = toas.snr * block_elements[anchors] >= EFFICIENT_SNR
     offset_m = scene.anchor_m[..., anchors] - scene.user_m[:, :, None]

@@ -163,10 +163,8 @@ def _shared_cells(links: LinkBudget, association: Association, gains: Floats, de
     best_bps, planned_bps = (
         uplink_rate_bps(radio, gains[cell, users] * association.has_path[cell], traffic) for cell in (best, planned)
     )
-    stays = (
-        (planned >= 0) & association.has_path[planned] & (planned_bps >= np.minimum(association.needed_bps, best_bps))
-    )
-    return np.where(stays, planned, best)
+    is_enough = planned_bps >= np.minimum(association.needed_bps, best_bps)
+    return np.where((planned >= 0) & association.has_path[planned] & is_enough, planned, best)
 
 
 def arrange_cells(state: Snapshot, channel: Channel, scene: Scene, moment: int) -> Arrangement:
@@ -174,15 +172,12 @@ def arrange_cells(state: Snapshot, channel: Channel, scene: Scene, moment: int) 
     association, situation = scene.association, state.truth
     scenario, stations, users = situation.scenario, association.stations, association.users
     user_m, cell_m = scene.user_m[:, [moment], None], scene.posts_m[:, [moment], :, None]
-    _, ground = channel.local_ground(
-        user_m, cell_m[:, :, :stations], scene.anchor_keys[:stations, None], scene.wall_gain
-    )
-    uav_m = cell_m[:, 0, stations:]
+    station_m, uav_m = cell_m[:, :, :stations], cell_m[:, 0, stations:]
+    _, ground = channel.local_ground(user_m, station_m, scene.anchor_keys[:stations, None], scene.wall_gain)
     air = channel.shadowed_air(user_m[:, 0], uav_m, uav_m, scene.wall_gain)
     radio, uav_m = scenario.radio, uav_m[..., 0]
-    present = (
-        situation.with_users(users).with_stations(state.station_up).with_uav_powers(uav_m, association.own_w[stations:])
-    )
+    present = situation.with_users(users).with_stations(state.station_up)
+    present = present.with_uav_powers(uav_m, association.own_w[stations:])
     links = CellLinks.of(radio, ground.gain[0], ground.gain[0], air)
     demand = replace(demand_of(present, uav_m, links), traffic=state.situation.traffic[users])
     ground_gain = situation.links.fade_margin * ground.gain[0] * present.station_serves[:, None]
