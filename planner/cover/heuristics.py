@@ -19,9 +19,18 @@ _RESTART_ENTRIES = 1.6e8
 """All the restarts of DF together may visit this many matrix entries."""
 
 
+Lines = tuple[Ints, Ints]
+"""These are where each row or column starts, and the members of all."""
+
+
 def members(matrix: sparse.csr_array | sparse.csc_array, line: int) -> Ints:
     """Return the columns of one row of a CSR matrix, or the rows of one column of a CSC matrix."""
     return matrix.indices[matrix.indptr[line] : matrix.indptr[line + 1]]
+
+
+def compressed(matrix: sparse.csr_array | sparse.csc_array) -> Lines:
+    """Return the rows of a CSR matrix, or the columns of a CSC matrix, as the kernels take them."""
+    return matrix.indptr.astype(np.int32, copy=False), matrix.indices.astype(np.int32, copy=False)
 
 
 class Cover:
@@ -156,10 +165,8 @@ Progress = Any
 class _CoverState(NamedTuple):
     """The state holds the matrix by row and by column, and the cover under construction."""
 
-    row_start: Ints
-    row_member: Ints
-    column_start: Ints
-    column_member: Ints
+    rows: Lines
+    columns: Lines
     # By row.
     hit_count: Ints
     owner: Ints
@@ -179,17 +186,14 @@ class _CoverState(NamedTuple):
 
 def _starting_from(matrix: sparse.csr_array, start: list[int]) -> _CoverState:
     rows, columns = matrix.shape
-    by_column = matrix.tocsc()
     picked = matrix[:, start].astype(np.int64)
     hit_count = picked.sum(axis=1)
     owner = picked @ np.array(start, np.int64)
     chosen = np.zeros(columns, np.int64)
     chosen[: len(start)] = start
     return _CoverState(
-        row_start=matrix.indptr.astype(np.int32, copy=False),
-        row_member=matrix.indices.astype(np.int32, copy=False),
-        column_start=by_column.indptr.astype(np.int32, copy=False),
-        column_member=by_column.indices.astype(np.int32, copy=False),
+        rows=compressed(matrix),
+        columns=compressed(matrix.tocsc()),
         hit_count=hit_count,
         owner=owner,
         weight=np.ones(rows, np.int64),
@@ -229,18 +233,14 @@ def improve(
 @compiled_step
 def _take_out(state: _CoverState, progress: Progress) -> tuple[int, int]:
     """Remove the chosen column with the lowest score, or of equals the oldest, but never the one just added."""
-    score = state.score
-    changed_at = state.changed_at
+    score, changed_at = state.score, state.changed_at
     size = progress["size"]
     stride = size // _SAMPLED_COLUMNS + 1  # A large cover is only sampled, evenly from a random start.
     column, leaving = -1, 0
     for entry in range(progress["random"] % stride, size, stride):
         other = state.chosen[entry]
-        if (other != progress["last_added"] or size == 1) and (
-            column < 0
-            or score[other] < score[column]
-            or (score[other] == score[column] and changed_at[other] < changed_at[column])
-        ):
+        may_leave = other != progress["last_added"] or size == 1
+        if may_leave and (column < 0 or (score[other], changed_at[other]) < (score[column], changed_at[column])):
             column, leaving = other, entry
     state.chosen[leaving] = state.chosen[size - 1]
     progress["size"] -= 1
@@ -251,20 +251,16 @@ def _take_out(state: _CoverState, progress: Progress) -> tuple[int, int]:
 def _put_in(state: _CoverState, progress: Progress) -> tuple[int, int]:
     """Add the best column of a random open row, or of equals the oldest."""
     score, changed_at, may_add = state.score, state.changed_at, state.may_add
-    row = state.open_rows[progress["random"] % progress["open_size"]]
-    first, end = state.row_start[row], state.row_start[row + 1]
-    column = state.row_member[first]
-    for entry in range(first, end):
-        other = state.row_member[entry]
-        if may_add[other] and (
-            not may_add[column]
-            or score[other] > score[column]
-            or (score[other] == score[column] and changed_at[other] < changed_at[column])
-        ):
+    (start, member), row = state.rows, state.open_rows[progress["random"] % progress["open_size"]]
+    options = member[start[row] : start[row + 1]]
+    column = options[0]
+    for other in options:
+        is_better = (-score[other], changed_at[other]) < (-score[column], changed_at[column])
+        if may_add[other] and (is_better or not may_add[column]):
             column = other
     state.chosen[progress["size"]] = progress["last_added"] = column
     progress["size"] += 1
-    return int(column), end - first
+    return int(column), len(options)
 
 
 @compiled_step
@@ -272,17 +268,17 @@ def _rescore(state: _CoverState, progress: Progress, column: int, change: int) -
     """Bring rows and scores up to date after a column was _ADDED or _DROPPED."""
     score, open_rows, open_index = state.score, state.open_rows, state.open_index
     own_score, open_size = score[column], progress["open_size"]
-    work: int = state.column_start[column + 1] - state.column_start[column]
-    for entry in range(state.column_start[column], state.column_start[column + 1]):
-        row = np.uint32(state.column_member[entry])
+    (row_start, row_member), (column_start, column_member) = state.rows, state.columns
+    work: int = column_start[column + 1] - column_start[column]
+    for entry in range(column_start[column], column_start[column + 1]):
+        row = np.uint32(column_member[entry])
         others = state.hit_count[row] - (change < 0)
         if others == 0:
             shift = change * state.weight[row]
-            for neighbour in range(state.row_start[row], state.row_start[row + 1]):
-                other = np.uint32(state.row_member[neighbour])
-                score[other] -= shift
-                state.may_add[other] = 1
-            work += state.row_start[row + 1] - state.row_start[row]
+            for other in row_member[row_start[row] : row_start[row + 1]]:
+                score[np.uint32(other)] -= shift
+                state.may_add[np.uint32(other)] = 1
+            work += row_start[row + 1] - row_start[row]
             if change < 0:
                 open_rows[open_size] = row
                 open_index[row] = open_size
@@ -304,13 +300,12 @@ def _rescore(state: _CoverState, progress: Progress, column: int, change: int) -
 
 @compiled_step
 def _weigh_open_rows(state: _CoverState, progress: Progress) -> int:
-    work = 0
-    for entry in range(progress["open_size"]):
-        row = state.open_rows[entry]
+    (start, member), work = state.rows, 0
+    for row in state.open_rows[: progress["open_size"]]:
         state.weight[row] += 1
-        for neighbour in range(state.row_start[row], state.row_start[row + 1]):
-            state.score[np.uint32(state.row_member[neighbour])] += 1
-        work += state.row_start[row + 1] - state.row_start[row]
+        for other in member[start[row] : start[row + 1]]:
+            state.score[np.uint32(other)] += 1
+        work += start[row + 1] - start[row]
     return work
 
 

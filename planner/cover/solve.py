@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from ilacsim.planner.cover import heuristics
 from ilacsim.planner.cover.effort import Effort
-from ilacsim.planner.cover.heuristics import Cover, depth_first, members, without_redundant
+from ilacsim.planner.cover.heuristics import Cover, Lines, compressed, depth_first, members, without_redundant
 from ilacsim.scenarios.arrays import Bools, Floats, Ints, compiled
 from ilacsim.scenarios.errors import InputError
 
@@ -32,26 +32,14 @@ def _dominated(sets: sparse.csr_array, drop_subsets: bool, work: float) -> Bools
         within = dense @ dense.T == sizes[:, None]
         within &= ~within.T | (np.arange(count)[:, None] > np.arange(count))
         return within.any(axis=1 if drop_subsets else 0)
-    holders = sets.tocsc()
-    dropped = np.zeros(count, bool)
-    arrays = [part.astype(np.int32, copy=False) for m in (sets, holders) for part in (m.indptr, m.indices)]
-    _mark_dominated(
-        arrays[0], arrays[1], arrays[2], arrays[3], np.argsort(sizes, kind="stable"), drop_subsets, int(work), dropped
-    )
+    dropped, order = np.zeros(count, bool), np.argsort(sizes, kind="stable")
+    _mark_dominated(compressed(sets), compressed(sets.tocsc()), order, drop_subsets, int(work), dropped)
     return dropped
 
 
 @compiled
-def _mark_dominated(
-    start: Ints,
-    member: Ints,
-    holder_start: Ints,
-    holder: Ints,
-    order: Ints,
-    drop_subsets: bool,
-    work: int,
-    dropped: Bools,
-) -> None:
+def _mark_dominated(sets: Lines, holders: Lines, order: Ints, drop_subsets: bool, work: int, dropped: Bools) -> None:
+    (start, member), (holder_start, holder) = sets, holders
     for small in order:
         if dropped[small] or start[small] == start[small + 1]:
             continue
@@ -64,13 +52,7 @@ def _mark_dominated(
                 rarest = element
         first, size = holder_start[rarest], holder_start[rarest + 1] - holder_start[rarest]
         # Start beside `small` itself, where a grid's neighbours are, and spread outward.
-        middle, high = 0, size
-        while middle < high:
-            half = (middle + high) // 2
-            if holder[first + half] < small:
-                middle = half + 1
-            else:
-                high = half
+        middle = np.searchsorted(holder[first : first + size], small)
         for turn in range(1, 2 * size):
             entry = middle + (turn + 1) // 2 if turn % 2 else middle - turn // 2
             if entry < 0 or entry >= size:
@@ -362,10 +344,9 @@ class PartialCover:
     def __init__(self, matrix: sparse.csr_array, group: Ints, weight: Floats, effort: Effort) -> None:
         self._columns = useful_columns(matrix, effort)
         groups, group = np.unique(group, return_inverse=True)
-        matrix = matrix[:, self._columns]
+        self.matrix = matrix = matrix[:, self._columns]
         self._last: list[int] = []
         """The search for the next size also starts from this last answer."""
-        self.matrix = matrix
         self.by_column = matrix.tocsc()
         self.group = group
         self.weight = weight[groups] / (math.gcd(*map(int, weight[groups])) or 1)

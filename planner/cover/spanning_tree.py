@@ -45,7 +45,7 @@ class SpanningTree(NamedTuple):
 
 def spanning_tree(nodes: Ints, gaps: Floats) -> SpanningTree:
     """Find the tree from the symmetric matrix of the edges' costs. The first node is the root."""
-    order, source, cost = np.zeros(len(nodes), np.int64), np.zeros(len(nodes), np.int64), np.full(len(nodes), np.inf)
+    order, source, cost = np.arange(len(nodes)), np.zeros(len(nodes), np.int64), np.full(len(nodes), np.inf)
     _prim(np.ascontiguousarray(gaps), order, source, cost)
     starts_a_part = cost[order] > 0
     starts_a_part[0] = True
@@ -59,10 +59,8 @@ def spanning_tree(nodes: Ints, gaps: Floats) -> SpanningTree:
 
 @compiled
 def _prim(gaps: Floats, order: Ints, source: Ints, cost: Floats) -> None:
-    """Fill in the order in which nodes join the tree, and for each node the other end and the cost of its edge."""
+    """Sort the nodes as they join the tree, and fill in for each node the other end and the cost of its edge."""
     count = len(order)
-    for node in range(count):
-        order[node] = node
     cost[0] = 0.0
     for joined in range(1, count):
         newest, nearest = order[joined - 1], joined

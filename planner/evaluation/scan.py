@@ -18,8 +18,8 @@ from ilacsim.planner.evaluation.situation import ACCURACY, RATE, Situation
 from ilacsim.planner.theory.bounds import Bound
 from ilacsim.planner.theory.links import LinkBudget
 from ilacsim.scenarios.arrays import Bools, Floats, Ints, compiled, compiled_step
-from ilacsim.scenarios.model.radio import propagation
 from ilacsim.scenarios.model.radio.cell import downlink_snr_per_gain, least_downlink_snr
+from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
 from ilacsim.scenarios.model.radio.rates import gain_for_rate
 from ilacsim.scenarios.schema.places import INDOOR
 from ilacsim.scenarios.schema.scenario import Scenario
@@ -47,17 +47,11 @@ _ROW = np.dtype([
 ])  # fmt: skip
 
 
-class _Site(NamedTuple):
-    """These are what each pair's own site adds, in the result's shape, and are empty where that is nothing."""
+class _Tables(NamedTuple):
+    """The kernel knows a law by its tables and its exponent, and by what turns a loss into a range variance."""
 
-    loss: Floats
-    variance_m2: Floats
-    """The variance is above 0 on a blocked link."""
-
-
-class _Ranging(NamedTuple):
-    """These figures turn the loss of a UAV's link into its range variance."""
-
+    by_elevation: Floats
+    exponent: float
     variance_per_loss_m2: float
     error_m2: float
     audible_loss: float
@@ -140,19 +134,9 @@ class Constraints:
         return Constraints(laws, table, self.own_power_w)
 
     def _scan(self, law: _Law, position_m: Floats, site_loss: Floats, site_variance_m2: Floats) -> Floats:
-        links, radio = law.links, law.links.scenario.radio
-        pattern, snr_per_gain = links.scenario.signal.weakest_pattern(), float(links.snr_per_gain(radio.uav_power_w))
-        ranging = _Ranging(
-            variance_per_loss_m2=propagation.SPEED_OF_LIGHT_MPS**2 * pattern.psi_s2 / snr_per_gain,
-            error_m2=links.uav_error_m2,
-            audible_loss=snr_per_gain / pattern.reliable_snr,
-            is_rician=radio.rician_k_db is not None or links.model.terrain.has_buildings,
-        )
         result = np.empty((len(self.table), position_m.shape[1]), np.float32)
-        table = np.ascontiguousarray(self.table)
-        position_m = np.array(position_m, float, order="C")
-        site = _Site(np.ascontiguousarray(site_loss), np.ascontiguousarray(site_variance_m2))
-        _scan(table, position_m, _loss_tables(law), radio.air_exponent, site, ranging, result)
+        table, loss, variance_m2 = map(np.ascontiguousarray, (self.table, site_loss, site_variance_m2))
+        _scan(table, np.array(position_m, float, order="C"), loss, variance_m2, _tables(law), result)
         return result
 
     def shortfall(self, position_m: Floats, up_to: float = math.inf) -> Floats:
@@ -218,9 +202,9 @@ def pair_cost(scenario: Scenario) -> int:
 
 
 @lru_cache(maxsize=32)
-def _loss_tables(law: _Law) -> Floats:
+def _tables(law: _Law) -> _Tables:
     """Tabulate the losses at one metre and the variances over tan(elevation / 2), in which they are smooth."""
-    links = law.links
+    links, radio = law.links, law.links.scenario.radio
     half_tangent = np.arange(_TABLE_STEPS + 2) / _TABLE_STEPS
     near = links.model.flat_air_at_one_metre(2 * half_tangent / (1 + half_tangent**2), law.indoor)
     hidden = replace(near, terrain=near.terrain._replace(bend=np.ones(())))
@@ -230,7 +214,15 @@ def _loss_tables(law: _Law) -> Floats:
     if links.air_at_outage:  # Interpolating across its step must not overstate the gain.
         planned[:, 1:] = np.minimum(planned[:, 1:], planned[:, :-1])
     multipath_m2 = [links.air_paths_m2(kind) for kind in (near, hidden)]
-    return np.array([1 / (near.gain * links.ranging_margin(near)), *(1 / planned), *multipath_m2])
+    pattern, snr_per_gain = links.scenario.signal.weakest_pattern(), float(links.snr_per_gain(radio.uav_power_w))
+    return _Tables(
+        by_elevation=np.array([1 / (near.gain * links.ranging_margin(near)), *(1 / planned), *multipath_m2]),
+        exponent=radio.air_exponent,
+        variance_per_loss_m2=SPEED_OF_LIGHT_MPS**2 * pattern.psi_s2 / snr_per_gain,
+        error_m2=links.uav_error_m2,
+        audible_loss=snr_per_gain / pattern.reliable_snr,
+        is_rician=radio.rician_k_db is not None or links.model.terrain.has_buildings,
+    )
 
 
 class _Block(NamedTuple):
@@ -281,7 +273,7 @@ def _fill_flat_links(row: Any, block: _Block, loss_table: Floats, exponent: floa
 
 
 @compiled_step
-def _accuracy_shortfall(row: Any, block: _Block, ranging: _Ranging, found: Floats) -> None:
+def _accuracy_shortfall(row: Any, block: _Block, tables: _Tables, found: Floats) -> None:
     user_x, user_y, user_z = row["user_m"]
     mean_x, mean_y, mean_z = row["mean_direction"]
     fxx, fxy, fxz, fyy, fyz, fzz = row["information"]
@@ -289,9 +281,9 @@ def _accuracy_shortfall(row: Any, block: _Block, ranging: _Ranging, found: Float
     others_weight, others_determinant = row["total_weight"], row["determinant"]
     opt_d, per_horizontal_m2, per_vertical_m2 = row["opt_d"], row["per_horizontal_m2"], row["per_vertical_m2"]
     for i in range(len(found)):
-        variance_m2 = ranging.variance_per_loss_m2 * block.loss[i] + ranging.error_m2 + block.added_m2[i]
+        variance_m2 = tables.variance_per_loss_m2 * block.loss[i] + tables.error_m2 + block.added_m2[i]
         weight = others_weight / (1 + others_weight * variance_m2)
-        weight = weight if block.loss[i] <= ranging.audible_loss else 0.0
+        weight = weight if block.loss[i] <= tables.audible_loss else 0.0
         per_m = 1 / block.length_m[i]
         x = (block.east_m[i] - user_x) * per_m - mean_x
         y = (block.north_m[i] - user_y) * per_m - mean_y
@@ -312,43 +304,28 @@ def _accuracy_shortfall(row: Any, block: _Block, ranging: _Ranging, found: Float
 
 
 @compiled
-def _scan(
-    table: NDArray[Any],
-    position_m: Floats,
-    loss_tables: Floats,
-    exponent: float,
-    site: _Site,
-    ranging: _Ranging,
-    result: Floats,
-) -> None:
+def _scan(table: Any, position_m: Floats, site_loss: Floats, site_m2: Floats, tables: _Tables, result: Floats) -> None:
+    """Fill in the shortfalls. Each pair's own site adds a loss, and if it is blocked a variance; both may be empty."""
     length_m, indices, loss, added_m2 = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK), np.zeros(_BLOCK)
     for number in range(len(table)):
         row = table[number]
         needed_gain = row["needed_gain"]
         for start in range(0, position_m.shape[1], _BLOCK):
             end = start + _BLOCK
-            block = _Block(
-                position_m[0, start:end],
-                position_m[1, start:end],
-                position_m[2, start:end],
-                length_m,
-                indices,
-                loss,
-                added_m2,
-            )
-            found = result[number, start:end]
-            _fill_flat_links(row, block, loss_tables[_RATES if needed_gain > 0 else _RANGING], exponent)
-            for i in range(len(found) if site.loss.size else 0):
-                loss[i] *= site.loss[number, start + i]
-            for i in range(len(found) if site.variance_m2.size or ranging.is_rician else 0):
-                added_m2[i] = site.variance_m2[number, start + i] if site.variance_m2.size else 0.0
-            if ranging.is_rician:
-                _add_scatter(block, loss_tables, needed_gain > 0)
+            east_m, north_m, up_m = position_m[0, start:end], position_m[1, start:end], position_m[2, start:end]
+            block, found = _Block(east_m, north_m, up_m, length_m, indices, loss, added_m2), result[number, start:end]
+            _fill_flat_links(row, block, tables.by_elevation[_RATES if needed_gain > 0 else _RANGING], tables.exponent)
+            for i in range(len(found) if site_loss.size else 0):
+                loss[i] *= site_loss[number, start + i]
+            for i in range(len(found) if site_m2.size or tables.is_rician else 0):
+                added_m2[i] = site_m2[number, start + i] if site_m2.size else 0.0
+            if tables.is_rician:
+                _add_scatter(block, tables.by_elevation, needed_gain > 0)
             if needed_gain > 0:
                 for i in range(len(found)):
                     found[i] = needed_gain * loss[i] + _LEAST if needed_gain * loss[i] < _MOST else _MOST
             else:
-                _accuracy_shortfall(row, block, ranging, found)
+                _accuracy_shortfall(row, block, tables, found)
 
 
 _PROBED_M = np.geomspace(0.5, 256, 19)
