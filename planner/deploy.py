@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import count, islice, product
+from itertools import count, islice
 from os import PathLike
 from typing import Any
 
@@ -18,7 +18,7 @@ from ilacsim.planner.evaluation.accuracy import users_with_collisions
 from ilacsim.planner.evaluation.assignment import Cells
 from ilacsim.planner.evaluation.scan import Constraints, drift_margins_m
 from ilacsim.planner.evaluation.service import NO_LOSS, Service, assess, breaches
-from ilacsim.planner.evaluation.situation import OPT_D, RATE, REQUIREMENTS, Situation
+from ilacsim.planner.evaluation.situation import NO_UAVS, OPT_D, RATE, REQUIREMENTS, Situation
 from ilacsim.planner.evaluation.unserved import OutOfReach, Reasons, UnservedCause
 from ilacsim.planner.plan import (
     PROMISES,
@@ -41,7 +41,7 @@ from ilacsim.planner.plan_parts import (
     overload_of,
     predicted_shares,
 )
-from ilacsim.planner.random_users import with_users_drawn
+from ilacsim.planner.random_users import to_plan_for
 from ilacsim.planner.requirements.area import promised_shares, size_m2
 from ilacsim.planner.requirements.requirement import Requirement, Spacing
 from ilacsim.planner.search.candidates import candidate_positions_m
@@ -53,10 +53,9 @@ from ilacsim.scenarios.errors import InputError, notes, quietly
 from ilacsim.scenarios.hooks import NO_HOOKS, Hooks, own_code_note
 from ilacsim.scenarios.loading.consistency import check_consistency
 from ilacsim.scenarios.loading.load import with_zones_in_force
-from ilacsim.scenarios.loading.terrain_window import missing_terrain
 from ilacsim.scenarios.model.radio.link_model import outside_the_model
 from ilacsim.scenarios.schema.keys import validated
-from ilacsim.scenarios.schema.other_worlds import OtherWorld, as_believed, other_worlds, with_other_worlds
+from ilacsim.scenarios.schema.other_worlds import OtherWorld, other_worlds, with_other_worlds
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 
 ANY_ONE_LOSS = "any one loss"
@@ -97,9 +96,7 @@ def plan_deployment(
 
     With `to_hold`, a given fleet keeps enough UAVs back to relieve the others.
     """
-    if refusal := missing_terrain(scenario):
-        raise refusal
-    scenario = as_believed(with_users_drawn(scenario))
+    scenario = to_plan_for(scenario)
     plan = plan_without_costs(scenario, hooks, extra, to_hold)
     is_guarded = scenario.planner.survive or scenario.planner.also_in
     return _with_the_costs(plan, scenario, hooks, extra) if is_guarded and plan.method != "given" else plan
@@ -120,14 +117,11 @@ def _with_the_costs(plan: Plan, scenario: Scenario, hooks: Hooks, extra: Sequenc
         alone.append((ANY_ONE_LOSS, _guarded(scenario, [], 1)))
     plans = [plan_without_costs(each, hooks, extra) for _, each in alone] if len(alone) > 1 else [plan]
     unguarded = plan_without_costs(_guarded(scenario, [], 0), hooks, extra).uavs_needed
-    safeguards = (
-        Safeguard(
-            name=name,
-            more_uavs=max(min(own.uavs_needed, plan.uavs_needed) - unguarded, 0),
-            users_kept=len(own.users) - len({miss.user for miss in own.unserved}),
-        )
-        for (name, _), own in zip(alone, plans, strict=True)
-    )
+    safeguards = []
+    for (name, _), own in zip(alone, plans, strict=True):
+        more_uavs = max(min(own.uavs_needed, plan.uavs_needed) - unguarded, 0)
+        users_kept = len(own.users) - len({miss.user for miss in own.unserved})
+        safeguards.append(Safeguard(name=name, more_uavs=more_uavs, users_kept=users_kept))
     return plan.model_copy(update={"uavs_unguarded": min(unguarded, plan.uavs_needed), "safeguards": tuple(safeguards)})
 
 
@@ -189,14 +183,13 @@ def placement_of(
     flown = plan.model_copy(update={"uavs": plan.uavs[: int(min(fleet_size, len(plan.uavs)))]})
     with quietly():
         check_separation(with_plan(scenario, flown, where), [uav.id for uav in flown.uavs], flown.uav_m.T, where)
-    pairs = product(range(len(situation.user_ids)), range(len(REQUIREMENTS)))
-    is_cut = len(flown.uavs) < len(plan.uavs)
+    is_cut, missed = len(flown.uavs) < len(plan.uavs), np.ndindex(situation.needs.T.shape)
     return Placement(
         scenario.ground.lifted_m(flown.uav_m.T),
         uavs_needed=len(plan.uavs),
-        out_of_reach={} if is_cut else dict.fromkeys(pairs, OutOfReach(UnservedCause.OWN_METHOD)),
+        out_of_reach={} if is_cut else {(user, need): OutOfReach(UnservedCause.OWN_METHOD) for user, need in missed},
         is_fleet_limited=is_cut,
-        smaller_m={0: np.zeros((3, 0))} if flying_m is None else None,
+        smaller_m={0: NO_UAVS} if flying_m is None else None,
     )
 
 
@@ -274,10 +267,8 @@ def _notes(situation: Situation, placement: Placement, hooks: dict[str, str]) ->
     if settings.served_share and not situation.scenario.served_share:
         yield "A safeguard is a promise to each user, so planner.served_share is set aside."
     if placement.cut_short:
-        yield (
-            f"The time limit of {settings.time_limit_s:g} s stopped the search or the proof, "
-            "so another machine may find another plan or bound."
-        )
+        limit = f"The time limit of {settings.time_limit_s:g} s"
+        yield f"{limit} stopped the search or the proof, so another machine may find another plan or bound."
     if settings.regions == "paper":
         yield "Planned, and bounded, with the paper's regions; an RMSE, for which it has none, uses the exact one."
     radio = situation.scenario.radio
@@ -345,7 +336,6 @@ def _why_unmet(situation: Situation, service: Service, placement: Placement, giv
     if given and situation.backhaul:
         lacks_path = (situation.with_free_backhaul().rates_bps(uav_m) >= situation.needs[RATE]).any(axis=0)
     is_the_papers = situation.scenario.planner.regions == "paper" and situation.anchor_mode == "one-uav"
-
     is_tolerated = service.tolerates_a_miss
 
     def why(user: int, requirement: int) -> OutOfReach:
@@ -392,12 +382,13 @@ def _unserved(
     situation: Situation, service: Service, placement: Placement, given: bool, node_ids: list[str]
 ) -> Iterator[Unserved]:
     attained, is_short, is_late = np.vstack([service.rate_bps, service.accuracy.promised]), *(service.load_miss > 1)
+    is_tolerated = service.tolerates_a_miss
     asks_for_a_rate = {user.id for user in situation.scenario.users if user.has_sessions}
     reasons = _why_unmet(situation, service, placement, given) | _why_unsafe(situation, service, placement, node_ids)
     for (user, requirement), why in reasons.items():
         name, reason = situation.user_ids[user], why.cause.reason.format(**why.details)
         miss = partial(Unserved, user=name, cause=why.cause, details=why.details, reason=reason)
-        miss = partial(miss, is_tolerated=service.tolerates_a_miss[user])
+        miss = partial(miss, is_tolerated=is_tolerated[user])
         if requirement == RATE and is_late[user]:
             yield miss(requirement="deadline_s", required=situation.traffic["deadline_s"][user])
             if not is_short[user]:
@@ -444,10 +435,8 @@ def _note_other_ground(scenario: Scenario, plan: Plan) -> None:
     if plan.users and scenario.has_terrain and np.isnan(planned_m).any():
         notes.warning("The plan was made for flat ground. Its heights are flown above the terrain.")
     elif (moved_m > 1).any():
-        notes.warning(
-            "The plan was made on other ground: its heights are kept, and its elevations change by up to %.0f m.",
-            np.nanmax(moved_m),
-        )
+        words = "The plan was made on other ground: its heights are kept, and its elevations change by up to %.0f m."
+        notes.warning(words, np.nanmax(moved_m))
 
 
 def _is_a_renamed_row(scenario: Scenario, planned: UserPlan) -> bool:

@@ -15,14 +15,12 @@ from ilacsim.planner.evaluation.accuracy import Accuracy, judge_anchors
 from ilacsim.planner.evaluation.service import assess, is_safe
 from ilacsim.planner.evaluation.situation import ACCURACY, RATE, Anchors, Situation
 from ilacsim.planner.plan import Plan
-from ilacsim.planner.random_users import with_users_drawn
+from ilacsim.planner.random_users import to_plan_for
 from ilacsim.planner.theory.four_anchors import best_fourth_anchors
 from ilacsim.scenarios.arrays import Bools, Floats, Ints, checked_array
 from ilacsim.scenarios.hooks import Function, Hooks
 from ilacsim.scenarios.loading.load import ScenarioLike, load_scenario
-from ilacsim.scenarios.loading.terrain_window import missing_terrain
 from ilacsim.scenarios.model.radio.link_model import MeanLinks
-from ilacsim.scenarios.schema.other_worlds import as_believed
 from ilacsim.scenarios.schema.scenario import Scenario
 
 _LINKS_AT_ONCE = 50_000
@@ -43,9 +41,9 @@ def _goes_in_arrays(situation: Situation, uavs: int) -> bool:
     scenario, planner = situation.scenario, situation.scenario.planner
     is_coupled = scenario.radio.shared or situation.backhaul or planner.survive or planner.also_in
     most = 1 if situation.anchor_mode == "one-uav" else scenario.positioning.max_anchors - situation.ground_anchors
-    return (
-        uavs > 0 and not (is_coupled or scenario.is_predicted) and (uavs <= most or situation.papers_fixes is not None)
-    )
+    if not uavs or is_coupled or scenario.is_predicted:
+        return False
+    return uavs <= most or situation.papers_fixes is not None
 
 
 class Evaluation:
@@ -158,9 +156,7 @@ class Evaluation:
 def _situation_of(scenario: Scenario, extra_loss_db: Function | None) -> Situation:
     if extra_loss_db is None and id(scenario) in _PREPARED:
         return _PREPARED[id(scenario)]
-    if refusal := missing_terrain(scenario):
-        raise refusal
-    situation = Situation.at_start(as_believed(with_users_drawn(scenario)), Hooks.of(extra_loss_db=extra_loss_db))
+    situation = Situation.at_start(to_plan_for(scenario), Hooks.of(extra_loss_db=extra_loss_db))
     if extra_loss_db is None:  # A user's function may change between two calls, so nothing is kept of it.
         _PREPARED[id(scenario)] = situation
         weakref.finalize(scenario, _PREPARED.pop, id(scenario), None)

@@ -14,8 +14,10 @@ from ilacsim.scenarios import limits
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.errors import shortened
 from ilacsim.scenarios.loading.random_users import with_random_users
+from ilacsim.scenarios.loading.terrain_window import missing_terrain
 from ilacsim.scenarios.model.radio.cell import connection_shares
 from ilacsim.scenarios.model.radio.sharing import traffic_of
+from ilacsim.scenarios.schema.other_worlds import as_believed
 from ilacsim.scenarios.schema.places import User
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 
@@ -44,6 +46,13 @@ def with_users_drawn(scenario: Scenario) -> Scenario:
         return opt_d if any(cone.contains(candidate_m).any() for cone in geometry.cones(opt_d)) else None
 
     return _with_crowds_split(with_random_users(scenario, threshold))
+
+
+def to_plan_for(scenario: Scenario) -> Scenario:
+    """Return the scenario as the planner believes it, with its users drawn. A real place needs its ground."""
+    if refusal := missing_terrain(scenario):
+        raise refusal
+    return as_believed(with_users_drawn(scenario))
 
 
 def _with_crowds_split(scenario: Scenario) -> Scenario:

@@ -54,13 +54,11 @@ def _drawn_snr(links: Statistics, anchor: Ints, sight: Floats, shadowing: Floats
 
 def _every_link(situation: Situation, uav_m: Floats) -> tuple[Floats, Statistics]:
     """Return the anchors' positions, stations first, and their links to every user; shape (anchors, users)."""
-    links, station_m = situation.links, situation.station_m[:, situation.station_is_anchor]
-    to_stations = links.model.ground(situation.user_m[:, None], station_m[..., None], situation.indoor)
-    station_w = situation.station_power_w[situation.station_is_anchor, None]
-    uav_w = situation.uav_power_w(uav_m)[:, None]
-    ground = statistics_of(to_stations, links.snr_per_gain(station_w), 0.0, airborne=False)
-    air = statistics_of(situation.air_links(uav_m), links.snr_per_gain(uav_w), 0.0, airborne=True)
-    return np.concatenate([station_m, uav_m], axis=1), np.concatenate([ground, air])
+    snr_per_gain, is_anchor = situation.links.snr_per_gain, situation.station_is_anchor
+    station_w, uav_w = situation.station_power_w[:, None], situation.uav_power_w(uav_m)[:, None]
+    ground = statistics_of(situation.ground_links, snr_per_gain(station_w), 0.0, airborne=False)
+    air = statistics_of(situation.air_links(uav_m), snr_per_gain(uav_w), 0.0, airborne=True)
+    return np.hstack([situation.station_m[:, is_anchor], uav_m]), np.concatenate([ground[is_anchor], air])
 
 
 def _mates(
@@ -114,9 +112,8 @@ def users_with_collisions(situation: Situation, uav_m: Floats) -> int:
     """
     scenario = situation.scenario
     patterns = scenario.signal.comb * scenario.signal.most_muting_slots
-    if scenario.is_predicted or not scenario.positioning.interference:
-        return 0
-    if situation.ground_anchors + uav_m.shape[1] <= patterns:
+    may_collide = scenario.positioning.interference and situation.ground_anchors + uav_m.shape[1] > patterns
+    if scenario.is_predicted or not may_collide:
         return 0
     _, links = _every_link(situation.with_users(situation.needs_accuracy), uav_m)
     mean_snr = links["nlos_snr"] + links["los_probability"] * (links["los_snr"] - links["nlos_snr"])
@@ -205,14 +202,9 @@ def _predicted(situation: Situation, anchors: Anchors, bound: Bound, on_air: int
     height_per_m = np.zeros_like(situation.user_m) if anchors.height_per_m is None else anchors.height_per_m
     believed_ground = (situation.links.believed or situation.links).model.terrain
     wrong_by_m = scenario.positioning.assumed_height_m - believed_ground.lowered_m(situation.user_m)[2]
-    fixes = Fix(
-        bound.direction.T,
-        anchors.statistics.T,
-        anchors.variance_m2.T,
-        height_per_m.T,
-        wrong_by_m * height_per_m[2],
-        *_centroid(anchors, scenario.positioning.prior_error_m),
-    )
+    by_link = bound.direction.T, anchors.statistics.T, anchors.variance_m2.T
+    centroid = _centroid(anchors, scenario.positioning.prior_error_m)
+    fixes = Fix(*by_link, height_per_m.T, wrong_by_m * height_per_m[2], *centroid)
     found = predict(situation.links, fixes, on_air)
     bent = 1 + _BY_CURVATURE * np.minimum(bound.curvature.of_rmse, _PREDICTED_CURVATURE) ** 2
     square_m2 = found.square_m2.T * bent**2

@@ -7,7 +7,7 @@ import numpy as np
 
 from ilacsim.planner.evaluation.assignment import Assignment, time_needed
 from ilacsim.planner.evaluation.scan import Constraints, pair_cost
-from ilacsim.planner.evaluation.service import choose_servers
+from ilacsim.planner.evaluation.service import Servers, choose_servers
 from ilacsim.planner.evaluation.situation import RATE, Situation
 from ilacsim.planner.requirements.requirement import Insertion, Layout, Requirement, Shortfalls
 from ilacsim.scenarios.arrays import Floats, Ints
@@ -32,8 +32,14 @@ class Load(Requirement):
     is_exact = False
     user: Ints
 
-    def __init__(self, situation: Situation) -> None:
-        """Take everyone who sends as a load, even if their own needs have been given up."""
+    def __init__(self, situation: Situation, believed: "Load | None" = None) -> None:
+        """Take everyone who sends as a load, even if their own needs have been given up.
+
+        With `believed`, the cells that it plans must carry the load in this world, and after any loss to be survived.
+        """
+        self._situation, self._believed = situation, believed
+        self._survives = believed is not None and situation.scenario.planner.survive
+        self.patience = _PATIENCE_WITH_LOSSES if self._survives else 1.0
         senders, self._senders = situation.senders
         traffic, radio = self._senders.traffic, situation.scenario.radio
         self._connected = traffic["people"] * cell.connected_share(radio, traffic)
@@ -48,18 +54,25 @@ class Load(Requirement):
         self._rates = Constraints.of_rate(self._senders.with_needs(np.full_like(self._senders.needs, 1e3)))
         pairs = _PAIRS_ESTIMATED if pair_cost(situation.scenario) == 1 else _PAIRS_ON_TERRAIN
         self.most_options = max(pairs // max(len(senders), 1), 20)
-        self.servers = lru_cache(maxsize=16)(lambda layout: choose_servers(situation, layout.uav_m))
+        self.servers = lru_cache(maxsize=16)(self._choose_servers)
+        self._judged = lru_cache(maxsize=16)(self._judge)
 
-    def _assignment(self, layout: Layout) -> Assignment | None:
-        return self.servers(layout).load
+    def _choose_servers(self, layout: Layout) -> Servers:
+        planned = self._believed.servers(layout).cells if self._believed else None
+        return choose_servers(self._situation, layout.uav_m, planned)
 
-    def _of_senders(self, layout: Layout) -> Floats:
-        found = self._assignment(layout)
-        return np.full(len(self._senders.user_ids), _WITHOUT_A_CELL) if found is None else _shortfall(found)
+    def _judge(self, layout: Layout) -> tuple[Assignment | None, Floats]:
+        """Return the assignment of the worst case, which guides the estimates, and each sender's worst shortfall."""
+        if (servers := self.servers(layout)).load is None:
+            return None, np.full(len(self._connected), _WITHOUT_A_CELL)
+        losses = servers.loads_after_each_loss(self._situation, layout.uav_m) if self._survives else ()
+        cases = [servers.load, *(load for _, load, _ in losses)]
+        shortfall = np.array(list(map(_shortfall, cases)))
+        return cases[self.penalty(shortfall).sum(axis=1).argmax()], shortfall.max(axis=0)
 
     def shortfall(self, layout: Layout) -> Floats:
         """Return each user's shortfall, which is below 0 by the part of the tolerance that is left."""
-        return self._of_senders(layout)[self._items]
+        return self._judged(layout)[1][self._items]
 
     def penalty(self, shortfall: Floats) -> Floats:
         """Charge a step for a user who is missed, and a slope that goes on into the slack."""
@@ -67,7 +80,7 @@ class Load(Requirement):
 
     def estimate_with(self, insertion: Insertion, options: Ints) -> Shortfalls:
         """A new cell relieves each user, and the cell that they leave, as far as it would serve them more cheaply."""
-        found, before = self._assignment(insertion.others), self._of_senders(insertion.others)
+        found, before = self._judged(insertion.others)
         gain = self._rates.table["needed_gain"] / self._rates.shortfall(insertion.others.candidate_m[:, options]).T
         cost = time_needed(self._senders, gain, self._downlink_snr).sum(axis=0) + 1e-9
         if found is None:
@@ -83,7 +96,7 @@ class Load(Requirement):
 
     def estimate_without(self, layout: Layout, columns: Ints) -> Shortfalls:
         """A UAV's users fall short by how much of a cell they take with them."""
-        found, shortfall = self._assignment(layout), self.shortfall(layout)
+        found, shortfall = self._judged(layout)[0], self.shortfall(layout)
         assert found is not None
         cells = len(self._senders.station_ids) + np.array([layout.columns.index(column) for column in columns])
         lose = found.server[self._items, None] == cells
@@ -99,7 +112,7 @@ class Load(Requirement):
 
     def additions(self, layout: Layout) -> list[int]:
         """Where connections run out, put a UAV over each group of neighbours for whom their cells have no room."""
-        found, user_m = self._assignment(layout), self._senders.user_m
+        found, user_m = self._judged(layout)[0], self._senders.user_m
         if found is None or found.forecast.waits.load.max() <= 1:
             return []
         own = found.cost[:, found.server, np.arange(len(found.server))]
@@ -128,29 +141,6 @@ class Load(Requirement):
         for_the_air = math.ceil(load / max(1 - positioning_share(scenario), 1e-9)) - masts
         beyond_masts = self._connected[met].sum() * promised - (masts and masts * self._limits[0])
         return max(for_the_air, math.ceil(max(beyond_masts, 0) / self._limits[1]))
-
-
-class LoadAsFlown(Load):
-    """The cells that were planned for the believed world must carry the load in another one, or after each loss."""
-
-    def __init__(self, situation: Situation, believed: Load) -> None:
-        super().__init__(situation)
-        self._situation, self._believed, self._survives = situation, believed, situation.scenario.planner.survive
-        self.patience = _PATIENCE_WITH_LOSSES if self._survives else 1.0
-        self._cases = lru_cache(maxsize=16)(self._find_cases)
-
-    def _find_cases(self, layout: Layout) -> list[Assignment]:
-        flown = choose_servers(self._situation, layout.uav_m, self._believed.servers(layout).cells)
-        losses = flown.loads_after_each_loss(self._situation, layout.uav_m) if self._survives else ()
-        return [flown.load, *(load for _, load, _ in losses)] if flown.load else []
-
-    def _assignment(self, layout: Layout) -> Assignment | None:
-        """Return the worst case, which guides the estimates."""
-        return max(self._cases(layout), key=lambda case: self.penalty(_shortfall(case)).sum(), default=None)
-
-    def _of_senders(self, layout: Layout) -> Floats:
-        cases = self._cases(layout)
-        return np.asarray(np.max(list(map(_shortfall, cases)), axis=0)) if cases else super()._of_senders(layout)
 
     def evaluations(self, uavs: int) -> int:
         """Count one forecast for each loss. It needs no new assignment, so two count as one."""

@@ -310,9 +310,7 @@ def _options(
     shortest_m, longest_m = problem.reach_m
     reach_m = shortest_m * (longest_m / shortest_m) ** rng.random((len(centre_m), 1))
     nearby = problem.tree.query(centre_m + reach_m * rng.normal(size=centre_m.shape) * [1, 1, 0.3])[1]
-    proposed = (
-        requirement.propose(insertion, item if requirement is missed else None) for requirement in problem.active
-    )
+    proposed = [each.propose(insertion, item if each is missed else None) for each in problem.active]
     options = np.unique(np.concatenate([nearby, *proposed]))
     return options[(options[:, None] != insertion.others.index).all(axis=1)]
 

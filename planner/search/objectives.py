@@ -5,21 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ilacsim.planner.requirements.requirement import Layout, Requirement
-from ilacsim.planner.search.loop import (
-    Estimates,
-    LayoutSearch,
-    Move,
-    Objective,
-    Score,
-    add,
-    drop,
-    extend,
-    relocate,
-    repair,
-    ruin,
-    surround,
-)
+from ilacsim.planner.requirements.requirement import Layout
+from ilacsim.planner.search import loop
+from ilacsim.planner.search.loop import Estimates, LayoutSearch, Move, Objective, Score
 from ilacsim.planner.search.problem import PlacementProblem
 from ilacsim.scenarios.arrays import Floats
 
@@ -31,9 +19,7 @@ class WeightedPenalty(Objective):
     """The cost is the sum of the items' penalties, each times its weight."""
 
     def __init__(self, problem: PlacementProblem) -> None:
-        self.weights: dict[Requirement, Floats] = {
-            each: np.ones(len(each.user)) for each in problem.active if each.user is not None
-        }
+        self.weights = {each: np.ones(len(each.user)) for each in problem.active if each.user is not None}
         self.hard_weight = _STRICT
 
     def cost(self, estimates: Estimates) -> Floats:
@@ -89,32 +75,32 @@ class MeetEverything(WeightedPenalty):
             self._fruitless, self._least_lack = 0, lack
         self._relocations = self._RELOCATIONS
         self._focus(score)
-        return add
+        return loop.add
 
     def next_move(self, search: LayoutSearch, layout: Layout) -> Move | None:
         """Repair a layout that must not be flown. Otherwise add a UAV, with a few relocations after each."""
         score = search.score(layout)
         if score.hard_shortfall:
             self._repairs += 1
-            return repair if self._repairs <= self._MOST_REPAIRS + len(layout) else None
+            return loop.repair if self._repairs <= self._MOST_REPAIRS + len(layout) else None
         if self.is_new_best(search, layout):
             self.best, self._fruitless = layout, 0
         if score.is_met:
             return None
         affordable = self._FRUITLESS_WORK / search.work_of_a_move(len(layout))
         if self._fruitless > np.clip(affordable, self._FEWEST_FRUITLESS, self._MOST_FRUITLESS):
-            self.best = None if self.best is None else surround(search, self.best)
+            self.best = None if self.best is None else loop.surround(search, self.best)
             return None
         if not self._has_extended:
             self._has_extended = True
-            return extend
+            return loop.extend
         is_stuck, self._added_to = layout == self._added_to, None
         if is_stuck and search.has_work_left:
             self._relocations = 0
-            return ruin
+            return loop.ruin
         if self._relocations and search.has_work_left:
             self._relocations -= 1
-            return relocate
+            return loop.relocate
         self._added_to = layout
         return self._one_more(score)
 
@@ -185,13 +171,13 @@ class FewestUavs(WeightedPenalty):
         if score.rank >= self._goal.rank if self._goal else score.is_met:
             self.best, self._goal, self._least_penalty = layout, score, np.inf
             can_drop = len(layout) > self._floor and search.movable(layout)
-            return partial(drop, spare_the_fixed=True) if can_drop else None
+            return partial(loop.drop, spare_the_fixed=True) if can_drop else None
         if not search.movable(layout) or self._has_stalled(search, score, len(layout)) or not search.has_work_left:
             return None
         self._reweigh(score)
         self._idle = self._idle + 1 if layout == self._last else 0
         self._last = layout
-        return partial(relocate, must_move=self._idle >= self._IDLE_MOVES)
+        return partial(loop.relocate, must_move=self._idle >= self._IDLE_MOVES)
 
 
 class MostServed(Objective):
@@ -228,4 +214,4 @@ class MostServed(Objective):
             return None
         self._weight = search.problem.user_weight * search.rng.lognormal(0, self._WEIGHT_NOISE, len(self._weight))
         has_room = len(layout) < self._size
-        return partial(add, most=self._size) if has_room and self._stalled % 3 == 0 else relocate
+        return partial(loop.add, most=self._size) if has_room and self._stalled % 3 == 0 else loop.relocate

@@ -31,7 +31,7 @@ from ilacsim.planner.evaluation.situation import ONLY, RATE, Situation, also_in,
 from ilacsim.planner.evaluation.unserved import Reasons
 from ilacsim.planner.requirements.accuracy import AllAnchors, AllAnchorsAfterALoss, unattainable
 from ilacsim.planner.requirements.area import ServedAreas
-from ilacsim.planner.requirements.load import Load, LoadAsFlown
+from ilacsim.planner.requirements.load import Load
 from ilacsim.planner.requirements.path import Path, PathAfterALoss
 from ilacsim.planner.requirements.regions import FourthAnchor, Rate, RegionCover
 from ilacsim.planner.requirements.requirement import Insertion, Layout, Requirement, Spacing
@@ -201,7 +201,7 @@ class PlacementProblem:
 def _of_users(believed: Situation, worlds: list[Situation]) -> Iterator[Requirement]:
     """Yield the loads and the accuracies that have no regions, as believed and in the other worlds."""
     planned, survive = Load(believed), believed.scenario.planner.survive
-    flown = [LoadAsFlown(each, planned) for each in ([believed, *worlds] if survive else worlds)]
+    flown = [Load(each, planned) for each in ([believed, *worlds] if survive else worlds)]
     yield from (load for load in (planned, *flown) if load.is_needed)
     for situation in (believed, *worlds):
         if situation.anchor_mode == "all" and situation.needs_accuracy.any():

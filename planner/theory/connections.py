@@ -104,9 +104,8 @@ def waits(traffic: Traffic, people: Floats, share: Floats, rank: Ints, server: I
     not_waiting = np.maximum(1 - own_queue * own_square / (own_mean**2 + _TINY), _TINY)
     all_full = np.maximum(full[:, -1:], load > 1)
     next_free_s = np.maximum(load, 1) / (turnover_per_s[:, -1:] + _TINY)
-    wait_s = (own_queue / (own_requests_per_s * not_waiting + _TINY) + np.maximum(all_full - full, 0) * next_free_s)[
-        own
-    ]
+    in_the_queue_s = own_queue / (own_requests_per_s * not_waiting + _TINY)
+    wait_s = (in_the_queue_s + np.maximum(all_full - full, 0) * next_free_s)[own]
     is_shut_out = keeps & (kept + mean - own_mean > limits)[own]
     # Whoever still holds a connection from before does not wait.
     wait_s *= ~keeps * (1 - share) / np.maximum(1 - activity(traffic), _TINY)

@@ -63,11 +63,8 @@ class LinkBudget:
     @classmethod
     def of(cls, scenario: Scenario, hooks: Hooks = NO_HOOKS) -> "LinkBudget":
         """Build the budget from the scenario's own laws, and any loss that a hook adds."""
-        return cls(
-            scenario,
-            LinkModel(scenario.radio, scenario.ground, hooks.extra_loss_db),
-            scenario.planner.air_rate == "outage",
-        )
+        model = LinkModel(scenario.radio, scenario.ground, hooks.extra_loss_db)
+        return cls(scenario, model, air_at_outage=scenario.planner.air_rate == "outage")
 
     def in_another_world(self, scenario: Scenario) -> "LinkBudget":
         """Return the budget of another world, for an estimator that believes in this one."""
@@ -116,13 +113,9 @@ class LinkBudget:
             return links.gain
         if radio.rician_k_db is None:
             return links.gain_at(1.0 * (links.los_probability >= 1 - self.planned_outage))
-        clear, blocked = (
-            np.interp(
-                links.los_probability,
-                *two_state_quantiles(air_fading(radio, direct), *self.model.air_factors, self.planned_outage),
-            )
-            for direct in (True, False)
-        )
+        fadings = (air_fading(radio, has_direct_path) for has_direct_path in (True, False))
+        tables = (two_state_quantiles(fading, *self.model.air_factors, self.planned_outage) for fading in fadings)
+        clear, blocked = (np.interp(links.los_probability, *table) for table in tables)
         return links.path_gain * np.where(links.terrain.blocked, blocked, clear)
 
     def air_outage(

@@ -48,11 +48,8 @@ class Prediction(NamedTuple):
 @lru_cache(maxsize=64)
 def _sample(slots: int, count: int) -> LinkDraws:
     """Draw a Latin hypercube. Each slot has every stratum of each variable once, so no tail is missed or doubled."""
-    orders = [
-        np.random.default_rng([_SEED, slot]).permuted(np.tile(np.arange(count), (7, 1)), axis=1)
-        for slot in range(slots)
-    ]
-    strata = np.ascontiguousarray(np.array(orders).swapaxes(0, 1))
+    ordered = np.tile(np.arange(count), (7, 1))
+    strata = np.stack([np.random.default_rng([_SEED, slot]).permuted(ordered, axis=1) for slot in range(slots)], axis=1)
     sight, shadowing, late, _, interference, lasting, wall = (strata + 0.5) / count
     return LinkDraws(
         sight=sight,
@@ -132,11 +129,8 @@ def _predict(budget: LinkBudget, fixes: Fix, anchors_on_air: int) -> Prediction:
     if slots:
         laws = _laws(budget, budget.pattern_among(anchors_on_air))
         given = (fixes, laws, _sample(slots, instants), _sample(slots, realisations))
-        in_pieces(
-            lambda first, end: sample_errors(*given, first, end, sums_m2, found, by_realisation_m2),
-            users,
-            users // _USERS_PER_PIECE,
-        )
+        results = sums_m2, found, by_realisation_m2
+        in_pieces(lambda first, end: sample_errors(*given, first, end, *results), users, users // _USERS_PER_PIECE)
     return Prediction(
         square_m2=sums_m2[:, _ENTRY] / np.maximum(found, 1)[:, None, None],
         by_place=_over_mean(by_realisation_m2) if by_realisation_m2.size else np.ones((2, users, 1)),
