@@ -148,6 +148,19 @@ def simulate(
     keep no state. For fades that last, compute them from the time and the positions.
 
     ``ilacsim report`` and `export` work on a result that was made with your own functions.
+
+    **Our own controller** follows these rules. Its first plan knows what has happened by second 0: masts that are down,
+    people who have come or gone, and UAVs that are lost. A lost UAV still counts in ``fleet.size`` and in the number to
+    bring. An anchor that fails later leaves the measurements at once. With fewer than three masts as anchors, the
+    controller turns to ``anchors = "all"``, and logs that.
+
+    Once a fix or a coarse report contradicts a user's position, the controller takes the more precise of the two. From
+    then on it uses that user's track, if there is one, as it does for a user who appears.
+
+    The hover area, the base and the grid are chosen for the users who are there at the start, and only the default
+    height limits allow for those who come later. Unless its edges were given, the area grows when someone reports from
+    beyond it, and a large area gets a coarser grid. UAVs that a new plan frees take its new posts by the least total
+    flight time.
     """
     hooks = Hooks.of(
         estimator=estimator, method=method, extra_loss_db=extra_loss_db, controller=controller, fading=fading
