@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 
 import ilacsim
+from ilacsim.planner.evaluation.assignment import assign
+from ilacsim.planner.evaluation.situation import Situation
 from ilacsim.planner.random_users import with_users_drawn
+from ilacsim.planner.theory import queueing
 from ilacsim.scenarios.schema.other_worlds import other_worlds
 from ilacsim.sim.operations import occasions
 from ilacsim.sim.operations.occasions import Traffic
@@ -115,6 +118,19 @@ def test_neighbours_on_a_channel_hear_each_other_as_the_fixed_point_says():
     cells = validation.run.cells
     assert cells["noise_rise_db"].mean() == pytest.approx(10 * np.log10(1 + load * cross_snr), abs=0.3)
     assert validation.passed and validation.check("uplink_noise_rise").verdict == "pass"
+
+
+def test_the_forecast_of_a_drowned_network_is_no_phase_of_a_swing(monkeypatch):
+    """Drowned devices stop sending, so plain iteration jumps between all and nothing until it is cut off."""
+    rng = np.random.default_rng(3)
+    masts = [{"id": f"m{n}", "x_m": x, "y_m": y, "z_m": 30} for n, (x, y) in enumerate(rng.uniform(0, 2000, (12, 2)))]
+    users = [{"id": f"u{x}", "x_m": x, "y_m": y, "rate_bps": 20_000} for x, y in rng.uniform(0, 2000, (200, 2))]
+    keys = {"format": 1, "profile": "field", "stations": masts, "users": users, "planner": {"fixed_uavs": []}}
+    situation, no_uavs, levels = Situation.at_start(ilacsim.load_scenario(keys)), np.zeros((3, 0)), []
+    for rounds in (24, 25):
+        monkeypatch.setattr(queueing, "_MOST_ROUNDS", rounds)
+        levels.append(assign(situation, no_uavs, situation.planned_gains(no_uavs)).forecast.interference)
+    assert np.median(levels[0]) > 100 and levels[0] == pytest.approx(levels[1])
 
 
 def test_missing_interference_fails_a_check(monkeypatch):
