@@ -14,19 +14,12 @@ from threadpoolctl import threadpool_limits
 
 from ilacsim.planner.cover.effort import Effort
 from ilacsim.planner.deploy import UavsToHold, plan_without_costs
-from ilacsim.planner.evaluation import chances
+from ilacsim.planner.evaluation import chances, service
 from ilacsim.planner.evaluation.accuracy import judge_in_layout
 from ilacsim.planner.evaluation.assignment import Cells
-from ilacsim.planner.evaluation.service import (
-    accuracies_after_a_loss,
-    assess,
-    choose_anchors,
-    choose_servers,
-    uplinks_after_each_loss,
-)
 from ilacsim.planner.evaluation.situation import ACCURACY, HORIZONTAL, NO_UAVS, ONLY, REQUIREMENTS, Situation, WorldPair
 from ilacsim.planner.plan import AS_PLANNED, ExpectedShare, Plan, Risk, WithAllAnchors
-from ilacsim.planner.random_users import with_users_drawn
+from ilacsim.planner.random_users import to_plan_for
 from ilacsim.planner.search.candidates import candidate_positions_m
 from ilacsim.planner.search.placement import fewest_uavs
 from ilacsim.planner.search.problem import PlacementProblem
@@ -34,7 +27,6 @@ from ilacsim.scenarios.arrays import Bools, Floats, map_in_order
 from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
 from ilacsim.scenarios.loading.plausible_worlds import WIND, Plausible, plausible_worlds
 from ilacsim.scenarios.model.radio.sharing import BASE_ID, NO_PATH
-from ilacsim.scenarios.schema.other_worlds import as_believed
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 from ilacsim.scenarios.schema.settings import usual_accuracy_m
 
@@ -77,9 +69,9 @@ def _at_points(situation: Situation, point_m: Floats) -> Situation:
 
 def _values(situation: Situation, user_m: Floats, uav_m: Floats) -> Floats:
     """Return the rate and the error at these positions, shape (2, users)."""
-    service = assess(_at_points(situation, user_m), uav_m)
-    _, error_m, _ = service.accuracy.expected
-    return np.array([service.rate_bps, np.where(service.accuracy.trustworthy & np.isfinite(error_m), error_m, np.nan)])
+    found = service.assess(_at_points(situation, user_m), uav_m)
+    _, error_m, _ = found.accuracy.expected
+    return np.array([found.rate_bps, np.where(found.accuracy.trustworthy & np.isfinite(error_m), error_m, np.nan)])
 
 
 def coverage_of(
@@ -120,7 +112,7 @@ def rates_on_flat_ground_bps(scenario: Scenario, plan: Plan, hooks: Hooks, grid:
     _, rows, columns = grid.error_m.shape
     x_m, y_m = _centres_m(grid.west_m, grid.north_m, grid.cell_m, rows, columns).reshape(2, -1)
     places = _at_points(situation, np.array([x_m, y_m, np.full(x_m.size, grid.height_m)]))
-    rates_bps = [choose_servers(places, uav_m).rate_bps for uav_m in (NO_UAVS, plan.uav_m.T)]
+    rates_bps = [service.choose_servers(places, uav_m).rate_bps for uav_m in (NO_UAVS, plan.uav_m.T)]
     return np.reshape(rates_bps, (2, rows, columns))
 
 
@@ -159,11 +151,11 @@ class _Forecast:
         self._situation = situation = replace(situation, links=links, is_pooled=everyone)
         self._uav_m, self._node_ids = uav_m, [*situation.station_ids, *(uav.id for uav in plan.uavs)]
         self._uplinks = chances.Uplinks(situation, uav_m)
-        self._servers = choose_servers(situation, uav_m, planned_cells(plan, situation, self._node_ids))
+        self._servers = service.choose_servers(situation, uav_m, planned_cells(plan, situation, self._node_ids))
         asking = np.flatnonzero(situation.needs_accuracy) if situation.needs_accuracy.any() else np.zeros(1, int)
         self._judged = np.unique(asking[np.linspace(0, len(asking) - 1, _USERS_JUDGED).astype(int)])
         sample = situation.with_users(self._judged)
-        self._accuracy = judge_in_layout(sample, choose_anchors(sample, uav_m), uav_m)
+        self._accuracy = judge_in_layout(sample, service.choose_anchors(sample, uav_m), uav_m)
 
     def _served(self, has_path: Bools, miss: Floats, is_located: Floats) -> float:
         has_rate = self._uplinks.chance(has_path, self._servers.server, miss)
@@ -178,10 +170,10 @@ class _Forecast:
         """Yield each node's id, with the users that are expected to be served without it."""
         accuracy, nodes = self._accuracy, np.arange(len(self._node_ids))[:, None]
         located = np.tile(chances.accuracy_chance(accuracy), nodes.shape)
-        for lost, left in accuracies_after_a_loss(accuracy.situation, accuracy.anchors, self._uav_m.shape[1]):
+        for lost, left in service.accuracies_after_a_loss(accuracy.situation, accuracy.anchors, self._uav_m.shape[1]):
             located = np.where(nodes == lost, chances.accuracy_chance(left), located)
         misses = {node: miss for node, _, miss in self._servers.loads_after_each_loss(self._situation, self._uav_m)}
-        for node, uplink in enumerate(uplinks_after_each_loss(self._situation, self._uav_m)):
+        for node, uplink in enumerate(service.uplinks_after_each_loss(self._situation, self._uav_m)):
             miss = misses.get(node, self._servers.load_miss)
             yield self._node_ids[node], self._served(uplink != NO_PATH, miss, located[node])
 
@@ -250,7 +242,7 @@ def _with_positions(situation: Situation, plan: Plan) -> ExpectedShare | None:
 
 def with_forecasts(scenario: Scenario, plan: Plan, hooks: Hooks, to_hold: UavsToHold) -> Plan:
     """Return a first plan with its risks, and with what positions or all anchors would add."""
-    listed = Situation.at_start(as_believed(with_users_drawn(scenario)), hooks)
+    listed = Situation.at_start(to_plan_for(scenario), hooks)
     situation = listed.with_users(listed.canonical_order())  # Samples of the users are taken in this order.
     with threadpool_limits(1, "blas"):
         more = {

@@ -1,13 +1,11 @@
 """A plan is made of these records, and stored as plan.json."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
 from pydantic import BaseModel, ConfigDict, PrivateAttr
 
 from ilacsim.planner.evaluation.unserved import Details, UnservedCause
@@ -509,11 +507,6 @@ class Plan(_Record, Displayed):
     def fleet_too_small(self) -> bool:
         """Tell whether someone goes unserved only because the fleet cannot keep more UAVs in the air."""
         return any(miss.cause == UnservedCause.FLEET_TOO_SMALL for miss in self.unserved)
-
-    def dependants(self) -> Floats:
-        """Count the users who rest on each UAV, as server or as anchor."""
-        count = Counter(name for user in self.users for name in (user.server, *user.anchors))
-        return np.array([count[uav.id] for uav in self.uavs], float)
 
     def node_positions_m(self, scenario: Scenario) -> dict[str, tuple[float, float, float]]:
         """Return where the base's antenna, the stations and the UAVs are by id, with heights above the ground."""

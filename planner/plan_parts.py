@@ -4,6 +4,7 @@ Each smaller layout is verified as the plan is, and shows what the plan's last U
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -59,10 +60,8 @@ def predicted_shares(situation: Situation, service: Service, user: int) -> dict[
     if not (service.load and traffic["people"]):
         return {}
     short, late = (service.load_miss[:, user] * TOLERANCE_USED * situation.scenario.radio.outage_tolerance).round(4)
-    return {
-        "share_short": short if traffic["session_bps"] else None,
-        "share_late": late if np.isfinite(traffic["deadline_s"]) else None,
-    }
+    has_sessions, has_a_deadline = traffic["session_bps"] > 0, np.isfinite(traffic["deadline_s"])
+    return {"share_short": short if has_sessions else None, "share_late": late if has_a_deadline else None}
 
 
 def load_reasons(situation: Situation, service: Service, uav_m: Floats, is_last: bool = True) -> dict[int, OutOfReach]:
@@ -210,21 +209,21 @@ def launch_priorities(plan: Plan) -> Floats:
 
     With backhaul, the next to go is always the chain to a gateway that serves the most users for each launch.
     """
-    dependants = plan.dependants()
+    resting_on = Counter(name for user in plan.users for name in (user.server, *user.anchors))
+    dependants = np.array([resting_on[uav.id] for uav in plan.uavs], float)
     if plan.backhaul is None:
         return dependants
     index_of = {uav.id: index for index, uav in enumerate(plan.uavs)}
     uplink_of = {link.node: link.uplink for link in plan.backhaul.links}
     needs = np.eye(len(plan.uavs), dtype=bool)
     for link in plan.backhaul.links:
-        node, first = link.node, None
-        while node in uplink_of:
-            if node in index_of:
-                first = index_of[node] if first is None else first
-                needs[first, index_of[node]] = True
-            node = uplink_of[node]
-        if first is not None and link.node not in index_of:
-            dependants[first] += sum(user.server == link.node for user in plan.users)
+        path = [link.node]
+        while path[-1] in uplink_of:
+            path.append(uplink_of[path[-1]])
+        if uavs := [index_of[node] for node in path[:-1] if node in index_of]:
+            needs[uavs[0], uavs] = True
+            if link.node not in index_of:
+                dependants[uavs[0]] += sum(user.server == link.node for user in plan.users)
     order: list[int] = []
     waiting = np.ones(len(plan.uavs), bool)
     while waiting.any():
@@ -272,11 +271,8 @@ def _lacks(situation: Situation, uav_m: Floats, service: Service) -> dict[str, B
     for user, why in load_reasons(situation, service, uav_m, is_last=False).items():
         lacks[user] = _LACKS.get(why.cause, "capacity")
     lacks[~has_path], lacks[~has_link] = "backhaul", "signal"
-    return {
-        **{name: no_rate & (lacks == name) for name in ("signal", "capacity", *_LACKS.values())},
-        "position": no_position,
-        "safeguard": ~no_rate & ~no_position,
-    }
+    of_the_rate = {name: no_rate & (lacks == name) for name in ("signal", "capacity", *_LACKS.values())}
+    return of_the_rate | {"position": no_position, "safeguard": ~no_rate & ~no_position}
 
 
 def _expected(situation: Situation, uav_m: Floats, service: Service) -> Floats:

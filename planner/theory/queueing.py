@@ -61,16 +61,11 @@ class CellLinks(NamedTuple):
 
     @classmethod
     def of(
-        cls,
-        radio: Radio,
-        ground_gain: Floats,
-        heard_on_ground: Floats,
-        air: MeanLinks,
-        air_margin: Floats | float = 1.0,
+        cls, radio: Radio, ground_gain: Floats, heard_on_ground: Floats, air: MeanLinks, margin: Floats | float = 1.0
     ) -> "CellLinks":
-        """Join ground links, which have one state, and air links, of whose gain users count on `air_margin`."""
+        """Join ground links, which have one state, and air links, of whose gain users count on `margin`."""
         air = replace(air, path_gain=radio.uav_sensitivity * air.path_gain)
-        in_los, in_nlos = (air_margin * (air.gain_at(share) if radio.fading else air.gain) for share in (1.0, 0.0))
+        in_los, in_nlos = (margin * (air.gain_at(share) if radio.fading else air.gain) for share in (1.0, 0.0))
         kind = np.where(air.terrain.blocked, _SCATTERED, _DIRECT)
         on_ground: tuple[Floats | Ints | float, ...] = ground_gain, ground_gain, 1.0, _ON_GROUND, heard_on_ground
         in_air: tuple[Floats | Ints | float, ...] = in_los, in_nlos, air.los_probability, kind, air.gain
@@ -158,9 +153,8 @@ class _TrafficDraws(NamedTuple):
 @lru_cache(maxsize=8)
 def _sample(traffic_bytes: bytes, dtype: np.dtype[np.void]) -> _TrafficDraws:
     traffic = np.frombuffer(traffic_bytes, dtype)
-    instants = int(
-        np.clip(_MOST_SAMPLES // max(len(traffic), 1) // _MOST_FADES * _MOST_FADES, _FEWEST_INSTANTS, _INSTANTS)
-    )
+    affordable = _MOST_SAMPLES // max(len(traffic), 1) // _MOST_FADES * _MOST_FADES
+    instants = min(max(affordable, _FEWEST_INSTANTS), _INSTANTS)
     ordered = np.broadcast_to(np.arange(instants)[:, None], (4, instants, len(traffic)))
     others, first, sight, fade = np.random.default_rng(_SEED).permuted(ordered, axis=1)
     laws, law = np.unique([np.maximum(traffic["people"] - 1, 0), activity(traffic)], axis=1, return_inverse=True)
@@ -375,9 +369,8 @@ def _share_past_the_deadline(
     late = _late_share(share * deadline_s + 1e-12, left, work, deadline_s)
     late = np.maximum(late, _late_share(bits / alone_bps, np.ones(()), own_load, deadline_s))
     if s_per_bit.any():
-        late = np.maximum(
-            late, _late_share(bits * s_per_bit + 1e-12, _in_spans(path.left), _in_spans(path.work), deadline_s)
-        )
+        left, work = map(_in_spans, path)
+        late = np.maximum(late, _late_share(bits * s_per_bit + 1e-12, left, work, deadline_s))
     return has_one * late.mean(axis=(0, 1))
 
 
