@@ -63,7 +63,12 @@ def meanwhile(tasks: Mapping[str, Callable[[], Result]], may_fork: bool) -> Iter
                 pool = ProcessPoolExecutor(processes, multiprocessing.get_context("fork"), _settle_in, (tasks,))
                 stack.callback(pool.shutdown, cancel_futures=True)
                 futures = {name: pool.submit(_call, name) for name in tasks}
-        yield results
+        try:
+            yield results
+        except BaseException:  # The error is reported at once, and not after work that nobody needs any more.
+            for process in multiprocessing.active_children() if futures else ():
+                process.terminate()
+            raise
         with suppress(BrokenExecutor):
             for name, future in futures.items():
                 results[name] = future.result()

@@ -1,4 +1,5 @@
 import os
+import time
 
 import numpy as np
 import pytest
@@ -29,6 +30,19 @@ def test_the_work_of_a_killed_process_is_done_here(two_processes):
     with forks.meanwhile({"task": lambda: "done" if os.getpid() == here else os._exit(1)}, True) as results:
         pass
     assert results == {"task": "done"}
+
+
+def test_an_error_does_not_wait_for_the_other_processes(two_processes, tmp_path):
+    def long_task():
+        (tmp_path / "begun").touch()
+        time.sleep(60)
+        (tmp_path / "ended").touch()
+
+    with pytest.raises(ValueError, match="bad input"), forks.meanwhile({"task": long_task}, True):
+        while not (tmp_path / "begun").exists():
+            time.sleep(0.01)
+        raise ValueError("bad input")
+    assert not (tmp_path / "ended").exists()
 
 
 def test_among_many_masts_the_rates_shown_are_exact_and_the_errors_close(monkeypatch):
