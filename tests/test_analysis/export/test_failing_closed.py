@@ -76,7 +76,7 @@ def test_the_crews_page_begins_with_what_was_accepted_the_doubts_and_the_airspee
     )
     folder = exported(scenario, tmp_path)
     accepted, doubt, *others = first_warnings(folder)
-    assert accepted.startswith("Accepted as flat-ground") and "leaves 1 user short" in doubt
+    assert accepted.startswith("Accepted as flat-ground") and "leaves out 1 user" in doubt
     assert any("must hold an airspeed of 14 m/s" in text for text in others)
     assert MARKUP not in (folder / "crew.html").read_text(encoding="utf-8")
 
