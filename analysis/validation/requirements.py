@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ilacsim.analysis.validation import intervals
 from ilacsim.analysis.validation.accuracy import MeasuredAccuracy
@@ -16,7 +17,7 @@ from ilacsim.analysis.validation.statistics import POSITION_SERVICE, RATE_SERVIC
 from ilacsim.planner.evaluation.situation import HORIZONTAL, OPT_D, RATE, REQUIREMENTS, VERTICAL
 from ilacsim.planner.plan import Plan, UserPlan
 from ilacsim.scenarios.arrays import Bools, Floats, number_or_none
-from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 from ilacsim.sim.records.run import Run
 
 VERDICTS = ("nothing_asked", "met", "marginal", "too_short", "not_measured", "missed")
@@ -174,22 +175,28 @@ def all_held(requirements: Sequence[Results]) -> Bools:
 
 
 _MOST_STEPS = 20_000
+_SAME_LUCK_M = 25.0
+"""Shadowing is correlated over about twice this distance, so places that are nearer are taken to fare alike."""
 
 
 def shortfall_by_luck(scenario: Scenario, chances: dict[str, float], odds: Sequence[float]) -> Floats:
     """Return how far luck takes the share served under its mean, in no more runs than each of the odds.
 
-    A place's people share their luck, so a few large places give a long tail, which no normal law would.
+    A place's people share their luck, so a few large places give a long tail, which no normal law would. That
+    distribution is for independent places, and is widened by the variance that close neighbours add.
     """
     gone = scenario.never_present()
-    people = sum(user.people for user in scenario.users if not (user.service_area or user.id in gone))
-    step, lost = max(people / _MOST_STEPS, 1), np.ones(1)
-    for user in scenario.users:
-        if user.id in chances and not user.service_area:
-            size, chance = round(user.people / step), chances[user.id]
-            lost = chance * np.pad(lost, (0, size)) + (1 - chance) * np.pad(lost, (size, 0))
-    quantiles = np.searchsorted(lost.cumsum(), 1 - np.array(odds))
-    return np.maximum(quantiles - lost @ np.arange(len(lost)), 0) * step / max(people, 1)
+    users = tuple(user for user in scenario.users if not (user.service_area or user.id in gone))
+    people, chance = np.array([(user.people, chances.get(user.id, 1)) for user in users], float).reshape(-1, 2).T
+    if not (deviation := people * np.sqrt(chance * (1 - chance))).any():
+        return np.zeros(len(odds))
+    step, lost = max(people.sum() / _MOST_STEPS, 1), np.ones(1)
+    for size, own in zip(np.rint(people / step).astype(int), chance, strict=True):
+        lost = own * np.pad(lost, (0, size)) + (1 - own) * np.pad(lost, (size, 0))
+    excess = np.maximum(np.searchsorted(lost.cumsum(), 1 - np.array(odds)) - lost @ np.arange(len(lost)), 0)
+    tree = KDTree(positions_m(users)[:2].T)
+    widening = np.sqrt(tree.count_neighbors(tree, _SAME_LUCK_M, weights=deviation) / (deviation @ deviation))
+    return excess * widening * step / people.sum()
 
 
 def requirements_of(run: Run) -> list[Results]:

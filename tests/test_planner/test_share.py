@@ -114,11 +114,25 @@ def test_a_run_is_judged_against_the_share():
 
 def test_luck_is_binomial_for_equal_places_and_can_take_one_large_place_whole():
     odds = np.array([0.05, 0.005])
-    chances = {user.id: 0.95 for user in town(200).users}
-    assert shortfall_by_luck(town(200), chances, odds) == pytest.approx(binom.isf(odds, 200, 0.05) / 200 - 0.05)
+    chances = {user.id: 0.95 for user in town(200, 90_000).users}
+    assert shortfall_by_luck(town(200, 90_000), chances, odds) == pytest.approx(binom.isf(odds, 200, 0.05) / 200 - 0.05)
     # A hall with a tenth of the people is lost in one run of twelve. A normal law would put that at 3.4 deviations.
     scenario = town(27, more=places("hall", [[0, 0, 1.5]], **CALLS | {"people": 30}))
     assert shortfall_by_luck(scenario, {"hall1": 0.92}, [0.05, 0.1]) == pytest.approx([0.092, 0])
+
+
+def test_close_neighbours_have_their_bad_luck_together():
+    """The run's own draws are the reference. They scatter 2.6 times as much as 600 independent places would."""
+    scenario, uav_m = town(600, 400, "urban", "heavy"), np.array([[200.0], [200], [115]])
+    situation, served = Situation.of(scenario), []
+    for channel in (Channel(scenario.model_copy(update={"seed": seed})) for seed in range(1, 201)):
+        drawn = channel.shadowed_air(situation.user_m[:, None], uav_m[..., None], uav_m[..., None], channel.wall_gain)
+        gain = drawn.gain * scenario.radio.uav_sensitivity * -math.log(1 - scenario.radio.outage_tolerance)
+        served.append((gain >= situation.needed_gains(uav_m)).any(axis=0))
+    chances = dict(zip(situation.user_ids, np.mean(served, axis=0), strict=True))
+    (luck,) = shortfall_by_luck(scenario, chances, [0.05])
+    low, high = binom.interval(0.99, 200, 0.05)
+    assert low <= (np.mean(served) - np.mean(served, axis=1) > luck).sum() <= high
 
 
 @pytest.mark.parametrize(
@@ -127,9 +141,9 @@ def test_luck_is_binomial_for_equal_places_and_can_take_one_large_place_whole():
 )
 def test_a_run_that_is_as_forecast_is_green(forecast, served, tone):
     """Of 200 places with a chance of 0.95, the share served has a deviation of 1.5 points."""
-    users = [{"id": user.id, "chance": 0.95} for user in town(200).users]
+    users = [{"id": user.id, "chance": 0.95} for user in town(200, 90_000).users]
     plan = ilacsim.Plan(uavs=[], users=users, served_share=forecast)
-    assert share_verdict(town(200), [plan], served)[0] == tone
+    assert share_verdict(town(200, 90_000), [plan], served)[0] == tone
 
 
 def test_the_masts_alone_are_measured_as_a_flight_with_no_uav_is():
