@@ -272,7 +272,7 @@ def _lacks(situation: Situation, uav_m: Floats, service: Service) -> dict[str, B
         lacks[user] = _LACKS.get(why.cause, "capacity")
     lacks[~has_path], lacks[~has_link] = "backhaul", "signal"
     of_the_rate = {name: no_rate & (lacks == name) for name in ("signal", "capacity", *_LACKS.values())}
-    return of_the_rate | {"position": no_position, "safeguard": ~no_rate & ~no_position}
+    return {**of_the_rate, "position": no_position, "safeguard": ~no_rate & ~no_position}
 
 
 def _expected(situation: Situation, uav_m: Floats, service: Service) -> Floats:

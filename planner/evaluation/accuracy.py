@@ -185,14 +185,14 @@ class Accuracy:
 
 
 def _centroid(anchors: Anchors, prior_error_m: float) -> tuple[Floats, Floats]:
-    """Return the fields `to_centroid_m` and `centroid_weight` of a fix."""
+    """Return the way from each user to their anchors' centroid, shape (3, users), and a fix's `centroid_weight`."""
     is_heard = np.isfinite(anchors.variance_m2)
     share = is_heard / np.maximum(is_heard.sum(axis=0), 1)
     to_anchor_m = np.where(is_heard, anchors.offset_m[:2], 0)
     to_centroid_m = (share * to_anchor_m).sum(axis=1)
     away_m2 = (to_centroid_m**2).sum(axis=0)
     spread_m2 = (share * to_anchor_m**2).sum(axis=(0, 1)) - away_m2
-    return to_centroid_m.T, 2 / (np.maximum(spread_m2, 2 * away_m2) + prior_error_m**2)
+    return np.pad(to_centroid_m, ((0, 1), (0, 0))), 2 / (np.maximum(spread_m2, 2 * away_m2) + prior_error_m**2)
 
 
 def _predicted(situation: Situation, anchors: Anchors, bound: Bound, on_air: int) -> tuple[Floats, ...]:
@@ -202,9 +202,9 @@ def _predicted(situation: Situation, anchors: Anchors, bound: Bound, on_air: int
     height_per_m = np.zeros_like(situation.user_m) if anchors.height_per_m is None else anchors.height_per_m
     believed_ground = (situation.links.believed or situation.links).model.terrain
     wrong_by_m = scenario.positioning.assumed_height_m - believed_ground.lowered_m(situation.user_m)[2]
-    by_link = bound.direction.T, anchors.statistics.T, anchors.variance_m2.T
-    centroid = _centroid(anchors, scenario.positioning.prior_error_m)
-    fixes = Fix(*by_link, height_per_m.T, wrong_by_m * height_per_m[2], *centroid)
+    to_centroid_m, lean = _centroid(anchors, scenario.positioning.prior_error_m)
+    pull_per_m = lean * to_centroid_m + height_per_m * (wrong_by_m * height_per_m[2])
+    fixes = Fix(bound.direction.T, anchors.statistics.T, anchors.variance_m2.T, height_per_m.T, lean, pull_per_m.T)
     found = predict(situation.links, fixes, on_air)
     bent = 1 + _BY_CURVATURE * np.minimum(bound.curvature.of_rmse, _PREDICTED_CURVATURE) ** 2
     square_m2 = found.square_m2.T * bent**2

@@ -1,15 +1,15 @@
 """This kernel chooses the UAV of the paper's fix, whose four anchors give its bound and its second root in closed form.
 
-`bounds` has the general formulas, against which it is tested. Vectors are tuples, and run from the user.
+`bounds` has the general formulas, against which it is tested. Vectors run from the user.
 """
 
 import math
 
 import numpy as np
 
-from ilacsim.scenarios.arrays import Floats, Ints, compiled, compiled_step
+from ilacsim.scenarios.algebra import Vector, dot, moved, scaled, vector
+from ilacsim.scenarios.arrays import Floats, Ints, compiled_step, compiled_with
 
-Vector = tuple[float, float, float]
 Offsets = tuple[Vector, Vector, Vector, Vector]
 Variances = tuple[float, float, float, float]
 
@@ -22,25 +22,15 @@ _DOUBLING_SHARE = 0.025
 
 
 @compiled_step
-def _dot(a: Vector, b: Vector) -> float:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
-
-
-@compiled_step
 def _minus(a: Vector, b: Vector) -> Vector:
-    return a[0] - b[0], a[1] - b[1], a[2] - b[2]
-
-
-@compiled_step
-def _scaled(a: Vector, factor: float) -> Vector:
-    return a[0] * factor, a[1] * factor, a[2] * factor
+    return moved(a, b, -1.0)
 
 
 @compiled_step
 def _direction(offset_m: Vector) -> tuple[Vector, float]:
     """Return the unit vector, and one over the length."""
-    per_m = 1 / max(math.sqrt(_dot(offset_m, offset_m)), 1e-6)
-    return _scaled(offset_m, per_m), per_m
+    per_m = 1 / max(math.sqrt(dot(offset_m, offset_m)), 1e-6)
+    return scaled(offset_m, per_m), per_m
 
 
 @compiled_step
@@ -59,19 +49,20 @@ def _bound(offset_m: Offsets, variance_m2: Variances) -> tuple[Vector, Vector, f
     v0, v1, v2, v3 = variance_m2
     opt_d = determinant**2 / (v0 * v1 * (v2 + v3) + v2 * v3 * (v0 + v1))
     if not opt_d > 1e-100:
-        return (0.0, math.inf, math.inf), q0, 0.0
+        return Vector(0.0, math.inf, math.inf), q0, 0.0
     # These are the rows of the inverse of the range differences' Jacobian.
-    east = _scaled((e * i - f * h, c * h - b * i, b * f - c * e), 1 / determinant)
-    north = _scaled((f * g - d * i, a * i - c * g, c * d - a * f), 1 / determinant)
-    up = _scaled((d * h - e * g, b * g - a * h, a * e - b * d), 1 / determinant)
-    bound = opt_d, _variance_m2(east, variance_m2) + _variance_m2(north, variance_m2), _variance_m2(up, variance_m2)
+    east = scaled(Vector(e * i - f * h, c * h - b * i, b * f - c * e), 1 / determinant)
+    north = scaled(Vector(f * g - d * i, a * i - c * g, c * d - a * f), 1 / determinant)
+    up = scaled(Vector(d * h - e * g, b * g - a * h, a * e - b * d), 1 / determinant)
+    horizontal_m2 = _variance_m2(east, variance_m2) + _variance_m2(north, variance_m2)
+    bound = Vector(opt_d, horizontal_m2, _variance_m2(up, variance_m2))
     # Squared, the range equations are linear in the root and in how much longer its ranges are, with the same matrix.
-    nearer = p1 - p0, p2 - p0, p3 - p0
-    slope = _dot(east, nearer), _dot(north, nearer), _dot(up, nearer)
-    longer = p0 - _dot(q0, slope)
-    scale = 2 / (_dot(slope, slope) - longer**2)
+    nearer = Vector(p1 - p0, p2 - p0, p3 - p0)
+    slope = Vector(dot(east, nearer), dot(north, nearer), dot(up, nearer))
+    longer = p0 - dot(q0, slope)
+    scale = 2 / (dot(slope, slope) - longer**2)
     is_real = scale * longer * max(p0, p1, p2, p3) > -1  # Else it is a root of the squared equations alone.
-    return bound, _scaled(slope, scale), 1 / min(p0, p1, p2, p3) + scale * longer if is_real else 0.0
+    return bound, scaled(slope, scale), 1 / min(p0, p1, p2, p3) + scale * longer if is_real else 0.0
 
 
 @compiled_step
@@ -99,7 +90,7 @@ def _doubt(offset_m: Offsets, variance_m2: Variances, root_m: Vector, range_m: f
     return 6 * math.log1p(ambiguous / (1.001 - ambiguous) / _DOUBLING_SHARE)
 
 
-@compiled
+@compiled_with(dot)
 def best_fourth_anchors(users: Floats, uav_m: Floats, variance_m2: Floats) -> tuple[Floats, Ints]:
     """Choose each user's UAV in each of many layouts: the one that misses least, and of those serves best in flight.
 
@@ -124,15 +115,15 @@ def best_fourth_anchors(users: Floats, uav_m: Floats, variance_m2: Floats) -> tu
     accuracy, chosen = np.empty((3, layouts, len(users))), np.zeros((layouts, len(users)), np.int64)
     rank = np.zeros(uavs)
     for user in range(len(users)):
-        first, second, third, (v0, v1, v2), user_m, needs, beliefs = [(x, y, z) for x, y, z in users[user]]
+        first, second, third, (v0, v1, v2), user_m, needs, beliefs = [vector(row) for row in users[user]]
         for layout in range(layouts):
             for uav in range(uavs):
-                fourth = _minus((uav_m[0, layout, uav], uav_m[1, layout, uav], uav_m[2, layout, uav]), user_m)
+                fourth = _minus(vector(uav_m[:, layout, uav]), user_m)
                 bound, _, _ = _bound((first, second, third, fourth), (v0, v1, v2, variance_m2[layout, uav, user]))
                 rank[uav] = _rank(bound, needs) if uavs > 1 else 0.0
             least, uav = math.inf, int(rank.argmin())
             while rank[uav] < least:  # A second root can only make a rank worse.
-                fourth = _minus((uav_m[0, layout, uav], uav_m[1, layout, uav], uav_m[2, layout, uav]), user_m)
+                fourth = _minus(vector(uav_m[:, layout, uav]), user_m)
                 offset_m, fix_m2 = (first, second, third, fourth), (v0, v1, v2, variance_m2[layout, uav, user])
                 bound, root_m, range_m = _bound(offset_m, fix_m2)
                 badness, rank[uav] = rank[uav], math.inf

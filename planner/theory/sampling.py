@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ilacsim.planner.theory.mismatch import Statistics
+from ilacsim.scenarios.algebra import NO_MATRIX, Symmetric, Vector, inverse, moved, plus_outer, times, vector
 from ilacsim.scenarios.arrays import Floats, Ints, compiled_step, compiled_with, summing_step
 from ilacsim.scenarios.model.radio.expectation import late_moments
 from ilacsim.scenarios.model.ranging.trials import BIAS_M, LEVEL_STEP_DB, POWER, STATED_M2, TRUE_M2
@@ -64,21 +65,23 @@ class RangingLaws(NamedTuple):
 
 
 class Fix(NamedTuple):
-    """A fix holds one user's geometry and links, or with an axis in front those of several users."""
+    """These are the geometry and the links of some users' fixes. Each array has the users on its first axis."""
 
     direction: Floats
-    """The unit vectors to the anchors have shape (slots, 3)."""
+    """The unit vectors to the anchors have shape (users, slots, 3)."""
     links: Statistics
     usual_m2: Floats
     """This is each link's variance by the link budget."""
     height_per_m: Floats
     """The gradient of the assumed height is 0 where none is assumed."""
-    height_deviations: Any
-    """The assumed height is wrong by so many of its standard deviations."""
-    to_centroid_m: Floats
-    """This points east and north, from the user to the centroid of their anchors."""
-    centroid_weight: Any
-    """A fix is drawn to the centroid with this weight. It matters only in the deepest fades, whose errors it caps."""
+    centroid_weight: Floats
+    """A fix is drawn to its anchors' centroid with this weight. It matters only in the deepest fades, which it caps."""
+    pull_per_m: Floats
+    """The assumed height and the centroid are each wrong by a known amount. This sums those, times their weights."""
+
+
+Assumed = tuple[Vector, float, Vector]
+"""These are the last three fields of `Fix` for one user."""
 
 
 class _Buffers(NamedTuple):
@@ -96,47 +99,6 @@ class _Buffers(NamedTuple):
     chances: Floats
     """The estimator gives one link these chances of being in sight."""
     levels: Ints
-
-
-Vector = tuple[float, float, float]
-Symmetric = tuple[float, float, float, float, float, float]
-"""A symmetric matrix is stored as xx, xy, xz, yy, yz, zz."""
-
-
-@compiled_step
-def _times(matrix: Symmetric, vector: Vector) -> Vector:
-    xx, xy, xz, yy, yz, zz = matrix
-    x, y, z = vector
-    return xx * x + xy * y + xz * z, xy * x + yy * y + yz * z, xz * x + yz * y + zz * z
-
-
-@summing_step
-def _plus_outer(matrix: Symmetric, vector: Vector, factor: float) -> Symmetric:
-    xx, xy, xz, yy, yz, zz = matrix
-    x, y, z = vector
-    return (
-        xx + factor * x * x,
-        xy + factor * x * y,
-        xz + factor * x * z,
-        yy + factor * y * y,
-        yz + factor * y * z,
-        zz + factor * z * z,
-    )
-
-
-@compiled_step
-def _inverse(matrix: Symmetric) -> Symmetric:
-    xx, xy, xz, yy, yz, zz = matrix
-    for_xx, for_xy, for_xz = yy * zz - yz * yz, xz * yz - xy * zz, xy * yz - xz * yy
-    scale = 1 / (xx * for_xx + xy * for_xy + xz * for_xz)
-    return (
-        scale * for_xx,
-        scale * for_xy,
-        scale * for_xz,
-        scale * (xx * zz - xz * xz),
-        scale * (xy * xz - xx * yz),
-        scale * (xx * yy - xy * xy),
-    )
 
 
 @summing_step
@@ -164,8 +126,8 @@ def _about_the_mean(sums: Floats, field: int, draw: int) -> tuple[Vector, Symmet
     scale, total = 1 / sums[_WEIGHT, 0, draw], sums[field, 0, draw]
     east, north, up = scale * sums[_WEIGHT, 1, draw], scale * sums[_WEIGHT, 2, draw], scale * sums[_WEIGHT, 3, draw]
     x, y, z = sums[field, 1, draw], sums[field, 2, draw], sums[field, 3, draw]
-    centred = x - total * east, y - total * north, z - total * up
-    return centred, (
+    centred = Vector(x - total * east, y - total * north, z - total * up)
+    return centred, Symmetric(
         sums[field, 4, draw] - east * centred[0] - x * east,
         sums[field, 5, draw] - east * centred[1] - x * north,
         sums[field, 6, draw] - east * centred[2] - x * up,
@@ -179,36 +141,32 @@ def _about_the_mean(sums: Floats, field: int, draw: int) -> tuple[Vector, Symmet
 def _less_between(outer: Symmetric, inner: Symmetric) -> Symmetric:
     """Return outer − outer · inner · outer."""
     xx, xy, xz, yy, yz, zz = outer
-    east, north, up = (
-        _times(outer, _times(inner, (xx, xy, xz))),
-        _times(outer, _times(inner, (xy, yy, yz))),
-        _times(outer, _times(inner, (xz, yz, zz))),
-    )
-    return xx - east[0], xy - east[1], xz - east[2], yy - north[1], yz - north[2], zz - up[2]
+    east = times(outer, times(inner, Vector(xx, xy, xz)))
+    north = times(outer, times(inner, Vector(xy, yy, yz)))
+    up = times(outer, times(inner, Vector(xz, yz, zz)))
+    return Symmetric(xx - east.x, xy - east.y, xz - east.z, yy - north.y, yz - north.z, zz - up.z)
 
 
 @compiled_step
 def _with_assumptions(matrix: Symmetric, height: Vector, lean: float) -> Symmetric:
     xx, xy, xz, yy, yz, zz = matrix
-    return _plus_outer((xx + lean, xy, xz, yy + lean, yz, zz), height, 1.0)
+    return plus_outer(Symmetric(xx + lean, xy, xz, yy + lean, yz, zz), height, 1.0)
 
 
 @compiled_step
-def _square_error_m2(fix: Fix, buffers: _Buffers, draw: int) -> tuple[Symmetric, bool]:
+def _square_error_m2(assumed: Assumed, buffers: _Buffers, draw: int) -> tuple[Symmetric, bool]:
     """Return the mean square error in one draw, and whether there is a fix."""
-    height, lean = (fix.height_per_m[0], fix.height_per_m[1], fix.height_per_m[2]), fix.centroid_weight
+    height, lean, known_pull = assumed
     _, information = _about_the_mean(buffers.sums, _WEIGHT, draw)
     _, unreal = _about_the_mean(buffers.sums, _UNREAL, draw)
     pull, _ = _about_the_mean(buffers.sums, _PULL, draw)
-    covariance_m2 = _inverse(_with_assumptions(information, height, lean))
-    # The assumed height and the centroid are no noise: each is wrong by a known amount.
+    covariance_m2, _ = inverse(_with_assumptions(information, height, lean))
+    # The assumed height and the centroid are no noise, but a bias.
     noise_m2 = _less_between(covariance_m2, _with_assumptions(unreal, height, lean))
-    east = lean * fix.to_centroid_m[0] + height[0] * fix.height_deviations - pull[0]
-    north = lean * fix.to_centroid_m[1] + height[1] * fix.height_deviations - pull[1]
-    bias_m = _times(covariance_m2, (east, north, height[2] * fix.height_deviations - pull[2]))
+    bias_m = times(covariance_m2, moved(known_pull, pull, -1.0))
     xx, _, _, yy, _, zz = covariance_m2
     is_fix = buffers.heard[draw] + (height[2] > 0) >= 4 and min(xx, yy, zz) > 0 and xx + yy + zz < USELESS_M**2
-    return _plus_outer(noise_m2, bias_m, 1.0), is_fix
+    return plus_outer(noise_m2, bias_m, 1.0), is_fix
 
 
 @compiled_step
@@ -277,12 +235,8 @@ def _weigh_instants(link: Any, laws: RangingLaws, sample: LinkDraws, slot: int, 
     _fill_levels(link, laws, sample.sight[slot], shares, buffers.levels)
     los_snr, nlos_snr, mean_snr, stated_m2 = link["los_snr"], link["nlos_snr"], _mean_snr(link), _stated_m2(link)
     bias_m, overstated_m2, late_m, late_m2 = link["bias_m"], link["overstated_m2"], link["late_m"], link["late_m2"]
-    told_m, told_m2, los_kind, nlos_kind = (
-        link["told_late_m"],
-        link["told_late_m2"],
-        _kind(link, True),
-        _kind(link, False),
-    )
+    told_m, told_m2 = link["told_late_m"], link["told_late_m2"]
+    los_kind, nlos_kind = _kind(link, True), _kind(link, False)
     for draw in range(sample.sight.shape[1]):
         kind = nlos_kind
         if sample.sight[slot, draw] < los_probability:
@@ -321,12 +275,8 @@ def _weigh_realisations(
         fades[BIAS_M, draw] = laws.usual_bias_m[kind, np.uint64(level)]
     los_snr, nlos_snr, mean_snr, stated_m2 = link["los_snr"], link["nlos_snr"], _mean_snr(link), _stated_m2(link)
     bias_m, lasting_m = link["bias_m"], math.sqrt(link["lasting_m2"])
-    median_m, spread, told_m, told_m2 = (
-        link["late_median_m"],
-        link["late_spread"],
-        link["told_late_m"],
-        link["told_late_m2"],
-    )
+    median_m, spread = link["late_median_m"], link["late_spread"]
+    told_m, told_m2 = link["told_late_m"], link["told_late_m2"]
     unreal_m2, air_m2 = stated_m2 - link["steady_m2"], usual_m2 + link["overstated_m2"]
     is_unshadowed = not (link["los_shadowing_db"] or link["wall_db"])
     for draw in range(sample.sight.shape[1]):
@@ -345,21 +295,21 @@ def _weigh_realisations(
 
 
 @summing_step
-def _sum_over_draws(fix: Fix, buffers: _Buffers) -> tuple[Symmetric, int]:
+def _sum_over_draws(assumed: Assumed, buffers: _Buffers) -> tuple[Symmetric, int]:
     """Return the sum of the square errors over the draws that give a fix, and the number of those."""
     xx = xy = xz = yy = yz = zz = 0.0
     found = 0
     for draw in range(len(buffers.heard)):
-        square_m2, is_fix = _square_error_m2(fix, buffers, draw)
+        square_m2, is_fix = _square_error_m2(assumed, buffers, draw)
         if not is_fix:
-            square_m2 = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+            square_m2 = NO_MATRIX
         xx, xy, xz = xx + square_m2[0], xy + square_m2[1], xz + square_m2[2]
         yy, yz, zz = yy + square_m2[3], yz + square_m2[4], zz + square_m2[5]
         found += is_fix
-    return (xx, xy, xz, yy, yz, zz), found
+    return Symmetric(xx, xy, xz, yy, yz, zz), found
 
 
-@compiled_with(late_moments)
+@compiled_with(late_moments, inverse)
 def sample_errors(
     fixes: Fix,
     laws: RangingLaws,
@@ -388,27 +338,20 @@ def sample_errors(
         np.zeros(draws, np.int32),
     )
     for user in range(first, end):
-        fix = Fix(
-            fixes.direction[user],
-            fixes.links[user],
-            fixes.usual_m2[user],
-            fixes.height_per_m[user],
-            fixes.height_deviations[user],
-            fixes.to_centroid_m[user],
-            fixes.centroid_weight[user],
-        )
+        direction, links = fixes.direction[user], fixes.links[user]
+        assumed = vector(fixes.height_per_m[user]), fixes.centroid_weight[user], vector(fixes.pull_per_m[user])
         for slot in range(slots):
-            _weigh_instants(fix.links[slot], laws, instants, slot, buffers)
-        _sum_over_links(fix.direction, buffers, draws, laws.with_biases)
-        square_m2, found[user] = _sum_over_draws(fix, buffers)
+            _weigh_instants(links[slot], laws, instants, slot, buffers)
+        _sum_over_links(direction, buffers, draws, laws.with_biases)
+        square_m2, found[user] = _sum_over_draws(assumed, buffers)
         for entry in range(6):
             sums_m2[user, entry] = square_m2[entry]
         if not by_realisation_m2.size:
             continue
         for slot in range(slots):
-            _weigh_realisations(fix.links[slot], fix.usual_m2[slot], laws, realisations, slot, buffers)
-        _sum_over_links(fix.direction, buffers, by_realisation_m2.shape[2], True)
+            _weigh_realisations(links[slot], fixes.usual_m2[user, slot], laws, realisations, slot, buffers)
+        _sum_over_links(direction, buffers, by_realisation_m2.shape[2], True)
         for draw in range(by_realisation_m2.shape[2]):
-            (xx, _, _, yy, _, zz), is_fix = _square_error_m2(fix, buffers, draw)
+            (xx, _, _, yy, _, zz), is_fix = _square_error_m2(assumed, buffers, draw)
             by_realisation_m2[0, user, draw] = abs(xx + yy) if is_fix else math.nan
             by_realisation_m2[1, user, draw] = abs(zz) if is_fix else math.nan
