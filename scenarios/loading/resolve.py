@@ -201,10 +201,8 @@ def _gather_stations(scenario: Scenario, folder: Path, of_users: Sequence[Any]) 
         for group in scenario.random_users:
             metres += product(group.x_m or scenario.area.x_m or (), group.y_m or scenario.area.y_m or ())
         users = UserExtent(np.reshape(degrees, (-1, 2))[:, ::-1], np.reshape(metres, (-1, 2)), scenario.origin)
-        named = [event.id for event in scenario.events if event.type.startswith("station")]
         taken, path = {station.id for station in stations.values()}, relative_path(folder, file.path)
-        found = read_stations(file, path, where, taken, users, named, scenario.radio.technology)
-        _add(stations, found, limits.STATIONS, scenario.source)
+        _add(stations, read_stations(file, path, where, taken, users, scenario), limits.STATIONS, scenario.source)
     _check_ids(stations)
     return stations
 

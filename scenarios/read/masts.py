@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -22,6 +22,7 @@ from ilacsim.scenarios.read.places import ids_or_numbers, places_of
 from ilacsim.scenarios.read.sources import centres, leave_out_districts, read_frame, request_for
 from ilacsim.scenarios.read.tables import FAR
 from ilacsim.scenarios.schema.places import Origin, Station, StationFile
+from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.scenarios.schema.settings import TECHNOLOGY_NAMES
 
 _HEIGHT = ".*(height|hauteur|höhe|hoehe|altura|altezza|hoogte|wysokość|výška|höjd|høyde|yükseklik|высота|agl).*"
@@ -238,17 +239,12 @@ def _roles(frame: Frame, file: StationFile, technology: str) -> dict[str, list[b
 
 
 def read_stations(
-    file: StationFile,
-    path: Path,
-    where: str,
-    taken: Collection[str],
-    users: UserExtent,
-    named: Sequence[str],
-    technology: str,
+    file: StationFile, path: Path, where: str, taken: Collection[str], users: UserExtent, scenario: Scenario
 ) -> dict[str, Station]:
     """Return the working masts of a file that are near the users or that events name. `taken` are the ids so far."""
     request = request_for(file, STATION, limits.FEATURES, where)._replace(words=_WORDS)
     frame = read_frame(path, request, users.vicinity(file.within_m))
+    named = [event.id for event in scenario.events if event.type.startswith("station")]
     far = f"over {file.within_m:,.0f} m from every user"
     frame.left_out[far] = frame.left_out.pop(FAR, 0)
     leave_out_districts(frame)
@@ -260,7 +256,7 @@ def read_stations(
     if len(frame) > limits.STATIONS.most:
         advice = f"Set within_m under {np.sort(away_m)[limits.STATIONS.most]:.0f}, or choose with `where`."
         replace(limits.STATIONS, suggestion=advice).check(len(frame), frame.source)
-    _leave_out_the_failed(frame, file, technology)
+    _leave_out_the_failed(frame, file, technology := scenario.radio.technology)
     if "z_m" not in frame and "z_m" not in file.columns:
         _guess_heights(frame)
     ids = ids_or_numbers(frame, file, taken, named)

@@ -130,10 +130,14 @@ class Located(Table):
         """Return the horizontal keys that are given."""
         return [name for name in ("x_m", "y_m", "lat_deg", "lon_deg") if getattr(self, name) is not None]
 
-    def _require_position(self) -> None:
-        if self.coordinate_keys not in (["x_m", "y_m"], ["lat_deg", "lon_deg"]):
-            found = ", ".join(self.coordinate_keys) or "no coordinate"
+    @model_validator(mode="after")
+    def _one_position(self) -> Self:
+        """Only an event may do without one."""
+        given = self.coordinate_keys
+        if given not in (["x_m", "y_m"], ["lat_deg", "lon_deg"]) and (given or not isinstance(self, Event)):
+            found = ", ".join(given) or "no coordinate"
             raise ValueError(f"needs one position, but found {found}; give x_m and y_m, or lat_deg and lon_deg")
+        return self
 
 
 class StationTraits(Table):
@@ -152,11 +156,6 @@ class Station(StationTraits, Located):
     anchor: bool = key(True, "Whether it sends a positioning signal from a known position.")
     serves: bool = key(True, "Whether it carries users' data.")
     sectors: tuple[Id, ...] = key((), "Other ids of this mast. Stations that share a position are merged.")
-
-    @model_validator(mode="after")
-    def _placed(self) -> Self:
-        self._require_position()
-        return self
 
 
 class UserTraits(Table):
@@ -208,11 +207,6 @@ class User(UserTraits, Located):
 
     service_area: Id | None = key(None, "Set by ilacsim, for the test places that it puts into each service area.")
     part_of: Id | None = key(None, "Set by ilacsim, for the parts of a place that one UAV cannot connect.")
-
-    @model_validator(mode="after")
-    def _placed(self) -> Self:
-        self._require_position()
-        return self
 
 
 class Selection(Table):
@@ -524,8 +518,6 @@ class Event(Located):
             raise ValueError(f"{self.type} takes only at_s and id; a position belongs in `users`")
         if self.type == "user_moves" and given != 1:
             raise ValueError("user_moves needs one of: x_m and y_m, lat_deg and lon_deg, waypoints or a track")
-        if self.coordinate_keys:
-            self._require_position()
         times_s, waypoints = self.times_s, self.waypoints_m or self.waypoints_deg or ()
         if times_s is not None and (len(times_s) != len(waypoints) or list(times_s) != sorted(times_s)):
             raise ValueError("times_s needs one time for each waypoint, in rising order")
