@@ -1,6 +1,6 @@
-"""This module invents the ground of `valley`.
+"""This script invents the ground of `valley`.
 
-Run it as `python -m scenarios.bundled.valley_terrain scenarios/bundled/valley.tif`.
+Run it as `python -m docs.valley_terrain scenarios/bundled/valley.tif`.
 """
 
 import sys
