@@ -226,7 +226,7 @@ def read_text(path: Path) -> str:
 
 def plain_text(text: str) -> str:
     """Return text without the differences that nobody can see: padding, no-break spaces, and split accents."""
-    text = unicodedata.normalize("NFC", re.sub("[\xa0\u202f]", " ", text))
+    text = unicodedata.normalize("NFC", text.replace("\xa0", " ").replace("\u202f", " "))
     return text.strip().strip("\ufeff\u200b\u200e\u200f").strip()
 
 

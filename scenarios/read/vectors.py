@@ -44,7 +44,7 @@ _KML_CORNER = re.compile(rf"{_NUMBER}(?:\s*,{_NUMBER}){{1,2}},?(?!\S)")
 _KML_SHAPES = ("Point", "LineString", "LinearRing", "Polygon", "MultiGeometry")
 _FEWEST_CORNERS = {"Point": 1, "LineString": 2, "LinearRing": 3, "Track": np.inf, "Model": np.inf}
 _GPX_LAYERS = {"wpt": "waypoints", "rtept": "route_points", "trkpt": "track_points"}
-_GPX_CLUTTER = {r"</?\w+:\w+Extension\b[^>]*>": "", r"<\w+:": "<", r"</\w+:": "</"}
+_GPX_CLUTTER = {r"</?\w++:\w+Extension\b[^>]*>": "", r"<\w++:": "<", r"</\w++:": "</"}
 """Garmin's wrappers, and prefixes, would hide an extension such as `people` from GDAL."""
 _MEND = "Mend that place, or export it again."
 _UUID = re.compile(r"(?i)\{?[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}\}?")

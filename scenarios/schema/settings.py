@@ -2,6 +2,7 @@
 technology's channels.
 """
 
+import re
 import unicodedata
 from functools import cache
 from typing import Annotated, Any, Literal, Self, get_args, get_origin
@@ -50,11 +51,11 @@ def _as_text(value: Any) -> Any:
 
 
 def _usable_id(value: str) -> str:
-    if not plain_text(value) or len(value) > 300:
+    if not (plain := plain_text(value)) or len(value) > 300:
         raise ValueError("an id needs 1 to 300 characters")
-    if any(ord(letter) < 32 and letter not in "\t\n" for letter in value):
+    if re.search(r"[\0-\x08\x0b-\x1f]", value):
         raise ValueError("an id cannot hold control characters")
-    return plain_text(value)
+    return plain
 
 
 def _rising(span: tuple[float, float]) -> tuple[float, float]:
