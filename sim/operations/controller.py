@@ -31,6 +31,7 @@ from ilacsim.sim.operations.occasions import OccasionScheduler
 from ilacsim.sim.operations.world import World
 from ilacsim.sim.positioning.fixes import OK
 from ilacsim.sim.positioning.tracking.tracker import Tracks
+from ilacsim.sim.radio.association import weakest_power_w
 from ilacsim.sim.radio.network import Batch
 
 _CONTRADICTION = 4.0
@@ -211,12 +212,21 @@ class ControlRoom:
         """Take note of a change in the picture. A user's controller looks for itself, and needs no telling."""
 
 
+def _for_new_posts(situation: Situation) -> Situation:
+    """Return the situation in which a new post has the given UAVs' lowest power, and a given post still its own."""
+    if (power_w := weakest_power_w(situation)) is None:
+        return situation
+    radio, given_m = situation.scenario.radio.model_copy(update={"uav_power_w": power_w}), situation.powered_posts[:3]
+    weakest = Situation.of(situation.scenario.model_copy(update={"radio": radio}), situation.hooks)
+    return weakest.with_uav_powers(given_m, situation.uav_power_w(given_m))
+
+
 class ReplanningController(ControlRoom):
     """Our controller calls the planner whenever its picture has changed enough."""
 
     def __init__(self, world: World, occasions: OccasionScheduler, layouts: Layouts) -> None:
         super().__init__(world, occasions)
-        self._layouts = layouts
+        self._layouts, self._situation = layouts, _for_new_posts(world.situation)
         self._box_m = world.scenario.hover_box_m()
         self._candidates_in_m = lru_cache(maxsize=1)(partial(grown_candidates_m, world.scenario))
         self._triggers: set[str] = set()
@@ -273,7 +283,7 @@ class ReplanningController(ControlRoom):
             wait_s = self.settings.report_period_s if self.world.backhaul and self._was_silent else 0.0
             self._wake_after(max(wait_s, self.world.scenario.positioning.period_s), lambda: "user_appeared")
         self._was_silent = bool((self.present & ~known).any())
-        believed = replace(self.world.situation, user_m=user_m)
+        believed = replace(self._situation, user_m=user_m)
         return believed.with_users(self.present & known).with_stations(self.station_up)
 
     def _posts_m(self) -> Floats:
@@ -321,6 +331,8 @@ class ReplanningController(ControlRoom):
     def _described(self, situation: Situation, layout: Placement, time_s: float) -> Plan:
         """Return a layout as a plan. Its posts get their UAVs' names only once the fleet has shared them out."""
         unused = (name for number in count(1) if (name := f"post {number}") not in self.world.situation.station_ids)
+        if situation.powered_posts.size:  # The run reads each post's power from the plan.
+            situation = situation.with_uav_powers(layout.uav_m, situation.uav_power_w(layout.uav_m))
         return describe(situation, layout, list(islice(unused, layout.uav_m.shape[1])), time_s=time_s)
 
     def _uavs_for(self, situation: Situation, uav_m: Floats) -> float:

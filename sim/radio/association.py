@@ -194,12 +194,19 @@ def _stand_ins(state: Snapshot, live: Ints) -> tuple[Ints, Ints]:
     return np.array([*indices, -1]), np.array([*lacks, Cause.NONE])
 
 
+def weakest_power_w(situation: Situation) -> float | None:
+    """Return the lowest power of the given UAVs, as any of them may be sent anywhere; None if none has its own."""
+    given_m = situation.powered_posts[:3]
+    return float(situation.uav_power_w(given_m).min()) if given_m.size else None
+
+
 def _own_powers_w(state: Snapshot) -> Floats:
     """Return each anchor's own power, or NaN. A UAV has that of its post, or under a user's controller of its id."""
     scenario, stations = state.situation.scenario, len(state.station_up)
     by_id = {uav.id: uav.power_w for uav in scenario.planner.fixed_uavs or ()}
     by_post = {post.uav: uav.power_w for post, uav in zip(state.fleet.posts, state.plan.uavs, strict=False)}
-    uavs_w = [by_post.get(number, by_id.get(name)) for number, name in enumerate(state.anchor_ids[stations:])]
+    other_w = None if state.situation.hooks.controller else weakest_power_w(state.situation)
+    uavs_w = [by_post.get(number, by_id.get(name, other_w)) for number, name in enumerate(state.anchor_ids[stations:])]
     return np.array([station.power_w for station in scenario.stations] + uavs_w, float)
 
 

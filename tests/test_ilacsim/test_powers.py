@@ -93,3 +93,25 @@ def test_powers_come_from_a_file(tmp_path):
     (tmp_path / "users.csv").write_text("id,x_m,y_m,power_w,bandwidth_hz\na,1,1,0.1,\nb,900,900,,45000\n")
     users = case({"user_files": [{"path": str(tmp_path / "users.csv"), "power_w": 0.05}]}).users
     assert [(user.power_w, user.bandwidth_hz) for user in users] == [(0.1, None), (0.05, 45e3)]
+
+
+REPLAN = {"duration_s": 150, "planner__grid_m": 50, "events": [event(60, "station_down", "bs2")]}
+
+
+@pytest.mark.parametrize("power_w", [1e-4, 5])
+def test_the_given_uavs_power_is_as_the_radios_in_a_later_plan_too(power_w):
+    first, second = (
+        ilacsim.simulate(square(USERS, planner__fixed_uavs=ONE_UAV, **REPLAN, **{key: power_w}))
+        for key in ("radio__uav_power_w", "planner__fixed_uavs__power_w")
+    )
+    assert len(second.plans[1].uavs) > 1 and {uav.power_w for uav in second.plans[1].uavs} == {power_w}
+    np.testing.assert_array_equal(second.plans[1].uav_m, first.plans[1].uav_m)
+    np.testing.assert_allclose(second.toas["snr_db"], first.toas["snr_db"], atol=1e-3)
+
+
+def test_a_new_post_has_the_lowest_given_power_and_a_kept_one_its_own():
+    uavs = [ONE_UAV[0] | {"power_w": 0.01}, {"id": "uav2", "x_m": 150, "y_m": 250, "z_m": 100}]
+    events = [event(60, "station_down", name) for name in ("bs1", "bs2", "bs3")]
+    later = ilacsim.simulate(square(USERS, planner__fixed_uavs=uavs, **REPLAN | {"events": events})).plans[1]
+    expected_w = [1 if (uav.x_m, uav.y_m) == (150, 250) else 0.01 for uav in later.uavs]
+    assert len(later.uavs) >= 4 and 1 in expected_w and [uav.power_w for uav in later.uavs] == expected_w
