@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ _LATER_FLEET_KEYS = (
     "fleet_as_flown", "batteries_needed", "batteries_sustained",
 )  # fmt: skip
 _IDLE = -1
+_COPYING_S = 2.0
+"""Copying a folder may leave a file this much newer than its manifest."""
 
 
 def migrate_scenario(data: dict[str, Any], of_a_result: bool) -> None:
@@ -60,6 +63,12 @@ def migrate_run(facts: dict[str, Any]) -> None:
         facts["fleet"] = dict.fromkeys(_LATER_FLEET_KEYS) | {"deployed_s": 0.0} | facts["fleet"]
         if sustained := facts["fleet"].get("fleet_sustained"):
             facts["fleet"]["fleet_sustained"] = max(sustained, facts["fleet"]["fleet_for_this_run"] or 0)
+
+
+def is_intact_without_digest(manifest: Path, name: str) -> bool:
+    """Tell whether a file is as it was written, given that early manifests had no digests: it must be no newer."""
+    path = manifest.parent / name
+    return path.exists() and path.stat().st_mtime <= manifest.stat().st_mtime + _COPYING_S
 
 
 def migrate_plan(data: dict[str, Any]) -> None:

@@ -20,6 +20,7 @@ from pydantic_core import to_json
 
 from ilacsim.scenarios.arrays import map_in_order
 from ilacsim.scenarios.errors import InputError, notes
+from ilacsim.scenarios.schema.migration import is_intact_without_digest
 
 MANIFEST = "manifest.json"
 _STAGING, _COMMIT, _LOCK = ".ilacsim-staging-", ".ilacsim-commit", ".ilacsim-lock"
@@ -27,8 +28,6 @@ _MARK = "ilacsim"
 # These stand for a finished result, so they are the first to go and the last to come.
 _LAST = ("summary.json", "run.json", MANIFEST)
 _MAY_REPLACE = {"run": ("plan",)}
-_COPYING_S = 2.0
-"""Copying a folder may leave a file this much newer than its manifest."""
 EXPORT = " export"
 """The kind of an export ends in this."""
 
@@ -71,12 +70,10 @@ def _digest(path: Path) -> str:
 
 
 def _digests_as_written(folder: Path, names: Iterable[str]) -> dict[str, str]:
-    """Return what these files of ours held. One without a recorded digest is intact unless it is the newer."""
+    """Return the digests that these files of ours had when written, or an empty one where that cannot be told."""
     digests = _manifest(folder).digests
-    for path in (folder / name for name in names if name not in digests):
-        is_intact = path.exists() and path.stat().st_mtime <= (folder / MANIFEST).stat().st_mtime + _COPYING_S
-        digests[path.name] = _digest(path) if is_intact else ""
-    return {name: digests[name] for name in names}
+    intact = [name for name in names if name not in digests and is_intact_without_digest(folder / MANIFEST, name)]
+    return {name: _digest(folder / name) if name in intact else digests.get(name, "") for name in names}
 
 
 def _refuse_edited(folder: Path, names: set[str]) -> None:
