@@ -1,7 +1,7 @@
 """This module holds the SimPy environment and the processes of one run."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import simpy
 from threadpoolctl import threadpool_limits
@@ -15,7 +15,7 @@ from ilacsim.sim.operations.controller import FRESH_S, Layouts, ReplanningContro
 from ilacsim.sim.operations.occasions import OccasionScheduler
 from ilacsim.sim.operations.own_controller import OwnController, SteeredFleet
 from ilacsim.sim.operations.world import World
-from ilacsim.sim.radio.network import Batch
+from ilacsim.sim.radio.network import Listener
 
 
 class Simulation:
@@ -25,11 +25,7 @@ class Simulation:
     """
 
     def __init__(
-        self,
-        scenario: Scenario,
-        listeners: Sequence[Callable[[Batch], None]],
-        hooks: Hooks = NO_HOOKS,
-        layouts: Layouts | None = None,
+        self, scenario: Scenario, listeners: Sequence[Listener], hooks: Hooks = NO_HOOKS, layouts: Layouts | None = None
     ) -> None:
         """Without listeners, only what the controller hears is computed: the flights are the same, and far quicker."""
         self.scenario = scenario

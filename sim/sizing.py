@@ -21,6 +21,8 @@ from ilacsim.sim.fleet.trials import trial, with_plenty, without_surprises
 from ilacsim.sim.operations.own_controller import OwnController
 from ilacsim.sim.simulation import Simulation
 
+_Flight = tuple[Sequence[Plan], FleetOperations]
+"""A flight is its plans, and the fleet that has flown them."""
 _MOST_PADS = 10_000
 _KEYS = (
     "fleet_for_this_run", "batteries_for_this_run", "fleet_as_flown", "batteries_needed", "chargers_needed",
@@ -86,18 +88,13 @@ def _to_keep_up(scenario: Scenario, plans: Sequence[Plan], fleet: FleetOperation
     return found
 
 
-def _sized(
-    scenario: Scenario,
-    plans: Sequence[Plan],
-    flown: FleetOperations | None,
-    whole: Sequence[Plan],
-    ample: FleetOperations,
-) -> dict[str, Any]:
+def _sized(scenario: Scenario, plans: Sequence[Plan], flown: FleetOperations | None, plenty: _Flight) -> dict[str, Any]:
     """Return the fleet for everything, and the batteries and chargers of the reported flight.
 
-    The `ample` fleet has flown the `whole` plans. The reported `plans` may be cut down, and the fleet that has `flown`
+    The flight with `plenty` had no lack of UAVs. The reported `plans` may be cut down, and the fleet that has `flown`
     them is None if it could not keep them up.
     """
+    whole, ample = plenty
     size = _why_no_fleet(scenario, whole) if ample.gaps else _to_keep_up(scenario, whole, ample)
     size |= {"fleet_for_this_run": size.get("fleet_as_flown"), "batteries_for_this_run": size.get("batteries_needed")}
     is_cut_down = any(plan.fleet_too_small for plan in plans)
@@ -122,7 +119,7 @@ def planned_fleet(scenario: Scenario, plan: Plan, hooks: Hooks) -> dict[str, Any
     ample = trial(scenario, [whole])
     flown = ample if whole is plan else trial(scenario, [plan])
     is_held = not flown.gaps and scenario.fleet.has(len(flown.uavs), flown.batteries_used)
-    return _sized(scenario, [plan], flown if is_held else None, [whole], ample) | {"deployed_s": flown.deployed_s}
+    return _sized(scenario, [plan], flown if is_held else None, ([whole], ample)) | {"deployed_s": flown.deployed_s}
 
 
 def _calls_for_plans(scenario: Scenario) -> bool:
@@ -141,7 +138,7 @@ def planned_phases(scenario: Scenario, plan: Plan, hooks: Hooks) -> tuple[Sequen
     return simulation.world.plans, fleet_results(simulation)
 
 
-def _with_plenty(simulation: Simulation) -> tuple[Sequence[Plan], FleetOperations]:
+def _with_plenty(simulation: Simulation) -> _Flight:
     """Return the plans and the fleet of the same run with no lack of UAVs. That is this run, if it had none."""
     scenario, world = simulation.scenario, simulation.world
     hooks = replace(simulation.hooks, estimator=None)  # A user's estimator is promised each fix once, in order.
@@ -218,4 +215,4 @@ def fleet_results(simulation: Simulation) -> dict[str, Any]:
     }
     if isinstance(simulation.controller, OwnController):  # What it would do with another fleet is not known.
         return flown | {"orders": simulation.controller.orders, "refused_orders": simulation.controller.refused}
-    return flown | _sized(scenario, plans, None if operations.gaps else operations, *_with_plenty(simulation))
+    return flown | _sized(scenario, plans, None if operations.gaps else operations, _with_plenty(simulation))

@@ -60,6 +60,10 @@ class Mobility:
         meets = {user: (path[0, :-1] <= to_s) & (path[0, 1:] >= from_s) for user, path in self.paths.items()}
         return np.isin(users, [user for user, legs in meets.items() if np.diff(self.paths[user][1:])[:, legs].any()])
 
+    def anyone_moves(self, from_s: float, to_s: float) -> bool:
+        """Tell whether any user is under way at some moment of an interval of time."""
+        return bool(self.may_move(np.array(list(self.paths), int), from_s, to_s).any())
+
 
 class PostStatus(NamedTuple):
     """This says who serves for one of the plan's UAVs."""

@@ -66,7 +66,7 @@ class FleetOperations(Sorties):
         number = len(self.uavs)
         if number >= len(self._spots):
             self._spots = self.router.parking_spots(2 * number + 8)
-        uav = Uav(next(self._names), number, self._spots[number], Track(self._spots[number]))
+        uav = Uav(next(self._names), number, self._spots[number], Track.parked(self._spots[number]))
         if uav.name in self._lost_unseen:
             self._lost_unseen.remove(uav.name)
             uav.lost, uav.ready = True, False
@@ -286,13 +286,9 @@ class FleetOperations(Sorties):
 
     def _reliefs(self) -> tuple[list[Post], list[Relief]]:
         """Return the posts that will need another UAV, and their reliefs, the most urgent first."""
-        due = [
-            (post, relief)
-            for post in self.posts
-            if post.crew and self._is_open(post) and (relief := post.crew[-1].relief)
-        ]
-        due.sort(key=lambda pair: pair[1].take_off_by_s)
-        return [post for post, _ in due], [relief for _, relief in due]
+        due = [(post, post.crew[-1].relief) for post in self.posts if post.crew and self._is_open(post)]
+        ordered = sorted(((post, relief) for post, relief in due if relief), key=lambda pair: pair[1].take_off_by_s)
+        return [post for post, _ in ordered], [relief for _, relief in ordered]
 
     def dispatch(self) -> None:
         """Fill the empty posts by importance, then send the reliefs that are due."""
@@ -366,7 +362,7 @@ class FleetOperations(Sorties):
         """Bring a tethered UAV's vehicle under its post. Those of the first plan are there from the start."""
         uav.spot = self.router.on_ground(*post.position[:2])
         if not self.env.now:
-            uav.track = Track(uav.spot)
+            uav.track = Track.parked(uav.spot)
         elif drive_s := math.dist(uav.track.end.position, uav.spot) / _DRIVING_MPS:
             uav.track.stay(self.env.now, "ground")
             uav.track.fly([Leg(uav.spot, (Mark(drive_s, 1.0, 0.0),))], "ground", 0.0)

@@ -3,7 +3,7 @@
 import heapq
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from itertools import pairwise
@@ -45,15 +45,13 @@ _TIME = itemgetter(0)
 class Track:
     """A track holds one UAV's past, and the legs that it has been told to fly."""
 
-    def __init__(self, spot: Position) -> None:
-        self.waypoints = [Waypoint(0.0, *spot, 0.0, 0.0, "ground")]
+    def __init__(self, waypoints: Iterable[Waypoint]) -> None:
+        self.waypoints = list(waypoints)
 
     @classmethod
-    def through(cls, waypoints: Sequence[Waypoint]) -> "Track":
-        """Return a draft of a track that goes on from these waypoints."""
-        track = cls(waypoints[0].position)
-        track.waypoints = list(waypoints)
-        return track
+    def parked(cls, spot: Position) -> "Track":
+        """Return the track of a UAV that stands on a spot at the start of the run."""
+        return cls([Waypoint(0.0, *spot, 0.0, 0.0, "ground")])
 
     @property
     def end(self) -> Waypoint:

@@ -89,7 +89,7 @@ class TrafficControl:
 
     def _flown(self, way: Iterable[Waypoint], wait: str, start_s: float, route: Route, phase: str) -> list[Waypoint]:
         """Return the waypoints of a way, followed by a wait and then by a route."""
-        track = Track.through(list(way))
+        track = Track(way)
         track.stay(start_s, wait, self._airframe.hover_w)
         track.fly(self._router.legs(route), phase, self._airframe.hover_w)
         return track.waypoints
@@ -103,7 +103,7 @@ class TrafficControl:
         east, north, up = (np.subtract(ahead.position, here.position) / (ahead.time_s - here.time_s)).tolist()
         if math.hypot(east, north, up) < 1e-3:
             return way
-        braking = Track.through([here])
+        braking = Track([here])
         braking.fly([self._airframe.braking(here.position, (east, north, up))], ahead.phase, self._airframe.hover_w)
         is_sooner = math.dist(here.position, braking.end.position) < math.dist(here.position, way[-1].position)
         return braking.waypoints if is_sooner and self._first_free(uav, braking.waypoints, np.array([now_s])) else way

@@ -75,12 +75,11 @@ class LocationRegister:
         # On terrain, an antenna that was put on the very ground would seem to lose every link.
         self._heights_m = low_m if scenario.ground.is_flat else min(max(low_m, USUAL_HEIGHT_M), high_m), high_m
         self._on_file_m = np.where(known, positions_m(scenario.users), np.nan)
-        count = len(known)
-        self._fix_m, self._fix_error_m = np.full((2, 3, count), np.nan)
-        self._coarse_m = np.full((2, count), np.nan)
-        self._fix_s, self._coarse_s, self._filed_s = np.full((3, count), -np.inf)
-        self._velocity_mps = np.zeros((3, count))
-        self._followed = np.zeros(count, bool)
+        self._fix_m, self._fix_error_m = np.full((2, 3, len(known)), np.nan)
+        self._coarse_m = np.full((2, len(known)), np.nan)
+        self._fix_s, self._coarse_s, self._filed_s = np.full((3, len(known)), -np.inf)
+        self._velocity_mps = np.zeros((3, len(known)))
+        self._followed = np.zeros(len(known), bool)
 
     def hear_coarse(self, users: Ints, times_s: Floats, coarse_m: Floats, heard: Bools) -> None:
         """Keep each user's latest coarse report. Shapes are (axes, occasions, users)."""
@@ -348,10 +347,10 @@ class ReplanningController(ControlRoom):
         if not situation.user_ids:
             return Placement(np.zeros((3, 0)))
         self._grow_area(situation.user_m)
-        kept_m, size = self._posts_m(), self.world.fleet.size - self.losses
+        fleet = self.world.fleet
+        kept_m, size = self._posts_m(), fleet.size - self.losses
         asked = (situation.user_ids, situation.user_m.tobytes(), situation.station_ids, kept_m.tobytes(), self._box_m)
         layout = self._layouts.get(asked)
-        fleet = self.world.fleet
         if layout is None or layout.is_fleet_limited or layout.uav_m.shape[1] > size or fleet.ran_short:
             candidate_m = self._candidates_in_m(self._box_m)
             uavs_for = partial(self._uavs_for, situation) if fleet.ran_short else None
@@ -469,9 +468,8 @@ class Timeline:
 
     def _report(self) -> Steps:
         """While anyone moves, users send their latest fix or coarse position at intervals."""
-        period_s, everyone = self._period_s, np.arange(len(self._user))
-        news_s = 3 * max(period_s, self.world.scenario.positioning.period_s)
+        news_s = 3 * max(self._period_s, self.world.scenario.positioning.period_s)
         while self.env.now <= self._reporting_until_s:
-            yield self.env.timeout(period_s)
-            if self.world.mobility.may_move(everyone, self.env.now - news_s, self.env.now).any():
+            yield self.env.timeout(self._period_s)
+            if self.world.mobility.anyone_moves(self.env.now - news_s, self.env.now):
                 self.controller.notice(lambda: "user_moved")

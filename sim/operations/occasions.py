@@ -7,7 +7,6 @@ rate for a *step*: an occasion's period, or a part of it that is no longer than 
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 from operator import call
@@ -27,7 +26,7 @@ from ilacsim.sim.radio.association import PlannedAssociation
 from ilacsim.sim.radio.channel import Channel
 from ilacsim.sim.radio.measurement_report import UserTracks
 from ilacsim.sim.radio.measuring import occasion_times_s
-from ilacsim.sim.radio.network import Batch, Carried, Network
+from ilacsim.sim.radio.network import Carried, Listener, Network
 from ilacsim.sim.radio.uplink import Arrangement
 from ilacsim.sim.traffic.cells import CellLog, MessageLog, SharedCells
 from ilacsim.sim.traffic.scheduler import USE
@@ -186,7 +185,7 @@ class OccasionScheduler:
         self._latest_s = latest_s
         self._stride = 1
         self._backlog: list[tuple[Network, Ints]] = []
-        self.listeners: list[Callable[[Batch], None]] = []
+        self.listeners: list[Listener] = []
         self.traffic = Traffic(world) if world.truth.scenario.radio.shared and latest_s == math.inf else None
         self._channel = Channel(world.truth.scenario, world.truth.links.model)
         self._user_keys = streams.entity_keys(world.scenario.seed, "user", world.situation.user_ids)
@@ -211,7 +210,8 @@ class OccasionScheduler:
         for occasion in range(scenario.occasion_count):
             time_s = float(occasion_times_s(scenario, np.array(occasion)))
             yield env.timeout(max(time_s + _AFTER_EVENTS_S - env.now, 0))
-            if occasion % _MOVING_OCCASIONS == 0 and self._anyone_moved(time_s):
+            since_s = time_s - _MOVING_OCCASIONS * scenario.positioning.period_s
+            if occasion % _MOVING_OCCASIONS == 0 and self.world.mobility.anyone_moves(since_s, time_s):
                 self.world.announce_change()
             self.world.check_current(self.network.state)
             if self.network.state.has_path != self.world.has_path():  # A UAV that moves has made or broken a link.
@@ -220,12 +220,6 @@ class OccasionScheduler:
                 self._waiting.append(occasion)
             if len(self._waiting) + 1 > self.network.occasions_at_once:
                 self._close_batch()
-
-    def _anyone_moved(self, time_s: float) -> bool:
-        mobility = self.world.mobility
-        everyone = np.arange(len(self._user_keys))
-        since_s = time_s - _MOVING_OCCASIONS * self.world.scenario.positioning.period_s
-        return bool(mobility.paths and mobility.may_move(everyone, since_s, time_s).any())
 
     @property
     def network(self) -> Network:

@@ -114,9 +114,8 @@ def _expected_errors(scenario: Scenario, declared: Declared, scene: Scene, toas:
     indoor, uav_m = declared.indoor[in_air], scene.reported_m[..., anchors[~ground]]
     of_ground = Expectation.of_ground(model, prior_m[:2, :, on_ground], scene.reported_m[:2, :, anchors[ground]])
     of_air = Expectation.of_air(model, prior_m[..., in_air], uav_m, indoor, scenario.positioning.prior_error_m)
-    air_gain = (
-        toas.running_snr[:, ~ground] * propagation.noise_w(radio) / scene.association.power_w(radio)[anchors[~ground]]
-    )
+    power_w = scene.association.power_w(radio)[anchors[~ground]]
+    air_gain = toas.running_snr[:, ~ground] * propagation.noise_w(radio) / power_w
     late_m, late_m2 = np.zeros((2, *toas.toa_s.shape))
     for links, expected, gain in ((ground, of_ground, np.ones(())), (~ground, of_air, air_gain)):
         late_m[:, links], late_m2[:, links] = late_moments(expected.sight(gain), expected.late_m, expected.late_m2)
@@ -222,10 +221,9 @@ def _site(scenario: Scenario) -> Site:
 def _with_stated_errors(fixes: Fixes, prior_error_m: float) -> Fixes:
     """Return fixes that all state an error. Those of a user's estimator that states none count as the prior does."""
     silent = (fixes.status != NO_FIX) & np.isnan(fixes.column("xx"))
-    if silent.any():
-        fixes = Fixes(fixes.table.copy(), fixes.reason)
-        for axes in ("xx", "xy", "yy", "zz"):
-            fixes.column(axes)[silent] = 0.0 if axes == "xy" else prior_error_m**2
+    fixes = Fixes(fixes.table.copy(), fixes.reason)
+    for axes in ("xx", "xy", "yy", "zz"):
+        fixes.column(axes)[silent] = 0.0 if axes == "xy" else prior_error_m**2
     return fixes
 
 

@@ -62,7 +62,6 @@ class Batch:
     toas: Toas
     given: EstimatorInput
     fixes: Fixes
-    tracks: Tracks | None
     predictions: Predictions
     links: UplinkSamples
     """These are the links to each user's cell, as if they had it to themselves."""
@@ -77,6 +76,7 @@ class Batch:
     """This is true where the user's position has to get out, and cannot."""
     reachable: Bools
     """This is true where the user's reports reach the controller."""
+    tracks: Tracks | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -158,6 +158,9 @@ _ENOUGH_OCCASIONS, _MOST_BATCHES = 24, 6
 A long stretch has at least two batches, for two cores."""
 
 
+Listener = Callable[[Batch], None]
+
+
 class Carried(NamedTuple):
     """This is what the traffic makes of each user, in one occasion or, with an axis in front, in several."""
 
@@ -181,6 +184,7 @@ class Network:
         if not state.takes_fixes:
             settled = self.association.settled & [[True], [False]]
             self.association = replace(self.association, anchors=self.association.anchors[:0], settled=settled)
+        self._anchor_ids = [state.anchor_ids[anchor] for anchor in self.association.live]
         self._planned = planned
         self._channel = channel
         self._user_keys = user_keys
@@ -218,13 +222,12 @@ class Network:
 
     def _locate(self, association: Association, occasions: Ints) -> tuple[Scene, Toas, EstimatorInput, Fixes]:
         state, situation = self.state, self.state.situation
-        anchor_ids = np.array([state.anchor_ids[anchor] for anchor in association.live], object)
         user_ids = np.array([situation.user_ids[user] for user in association.users], object)
         scene = set_scene(state, self._channel, association, self._user_keys, occasions)
         toas = measure(situation.scenario, self._channel, scene, self._patterns, self._receiver)
         indoor = situation.indoor[association.users]
         declared = Declared(situation.links.model, indoor, association.lasting_m2(situation), situation.user_m)
-        given = estimator_input(situation.scenario, declared, scene, toas, user_ids, anchor_ids)
+        given = estimator_input(situation.scenario, declared, scene, toas, user_ids, np.array(self._anchor_ids, object))
         return scene, toas, given, estimate(given, situation.hooks.estimator)
 
     def sample_shared(self, times_s: Floats, stretch: Ints) -> tuple[list[Arrangement | None], Floats]:
@@ -262,14 +265,13 @@ class Network:
         return Batch(
             scene=scene,
             takes_fixes=state.takes_fixes,
-            anchor_ids=[state.anchor_ids[anchor] for anchor in association.live],
+            anchor_ids=self._anchor_ids,
             needs=truth.needs[:, association.users],
             strayed=np.where(bool(situation.hooks.controller), Cause.CONTROLLER, has_moved * Cause.USER_MOVED),
             promise_m=self._planned.promise_at(association.users, scene.user_m),
             toas=toas,
             given=given,
             fixes=fixes,
-            tracks=None,
             predictions=predict(situation, scene, toas, self._patterns),
             links=uplinks,
             carried=carried,

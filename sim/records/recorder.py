@@ -46,8 +46,7 @@ def traffic_tables(traffic: Traffic, world: World) -> dict[str, Columns]:
     """
     users, cells = Vocabulary(world.situation.user_ids), Vocabulary(["", *world.anchor_ids])
     sessions = traffic.cells.close(world.scenario.duration_s)
-    tables: dict[str, Columns] = {}
-    tables[SESSIONS] = {
+    session_columns = {
         "user": users[sessions["user"]],
         "cell": cells[sessions["cell"] + 1],
         "requested_s": sessions["start_s"].round(4),
@@ -55,14 +54,13 @@ def traffic_tables(traffic: Traffic, world: World) -> dict[str, Columns]:
         "ended_s": sessions["ended_s"].round(4),
     }
     messages, loads = traffic.message_log.columns(), traffic.cell_log.columns()
-    tables[MESSAGES] = messages | {
+    message_columns = messages | {
         "user": users[messages["user"]],
         "cell": cells[messages["cell"] + 1],
         "kind": Vocabulary(KIND_NAMES)[messages["kind"]],
         **{name: messages[name].round(7) for name in ("created_s", "delivered_s")},
     }
-    tables[CELLS] = loads | {"cell": cells[loads["cell"] + 1]}
-    return tables
+    return {SESSIONS: session_columns, MESSAGES: message_columns, CELLS: loads | {"cell": cells[loads["cell"] + 1]}}
 
 
 FIXES, RATES, DETAILS, TOAS = "fixes.csv", "rates.csv", "fix_details.parquet", "toas.parquet"
@@ -70,6 +68,7 @@ MEASUREMENTS = "measurements.parquet"
 EVENTS, TRACKS, BACKHAUL = "events.csv", "tracks.csv", "backhaul.csv"
 FACTOR_ENTRIES = {f"factor_{'xyz'[row]}{'xyz'[column]}": (row, column) for row in range(3) for column in range(row + 1)}
 _COVARIANCE_ENTRIES = {f"covariance_{'xyz'[i]}{'xyz'[j]}_m2": (i, j) for i, j in ((0, 0), (0, 1), (1, 1), (2, 2))}
+_SHARED_SHARES = "shared_horizontal", "shared_vertical", "shared_ellipsoid"
 
 _STATUSES, _REASONS, _CAUSES = Vocabulary(STATUSES), Vocabulary(REASONS), Vocabulary(CAUSE_NAMES)
 
@@ -131,10 +130,8 @@ class Rows:
         self._ground = scenario.ground
         positioning, radio = scenario.positioning, scenario.radio
         self._is_predicted = scenario.is_predicted
-        worlds = as_it_is(scenario), scenario
-        self._snr_per_gain = np.array(
-            [uplink_snr_per_gain(each.radio, traffic_of(each, each.users)) for each in worlds]
-        )
+        worlds = [(world.radio, traffic_of(world, world.users)) for world in (as_it_is(scenario), scenario)]
+        self._snr_per_gain = np.array([uplink_snr_per_gain(*world) for world in worlds])
         self._beyond_the_bound = positioning.quantise_rstd or bool(positioning.assumed_height_error_m)
         self._late_paths = radio.has_late_paths
 
@@ -260,9 +257,7 @@ class Rows:
             "paper_vertical_m": predictions.paper_rmse_m[1],
             **{name: predictions.bound.factor[entry] for name, entry in FACTOR_ENTRIES.items()},
             **_by_axis("bias_{}_m", predictions.bound.curvature.bias_m),
-            **dict(
-                zip(("shared_horizontal", "shared_vertical", "shared_ellipsoid"), predictions.shared_share, strict=True)
-            ),
+            **dict(zip(_SHARED_SHARES, predictions.shared_share, strict=True)),
         }
         if self._is_predicted:
             for kind, (horizontal_m, vertical_m) in zip(("predicted", "promised"), batch.promise_m, strict=True):

@@ -1,7 +1,7 @@
 """This module records a run in a folder, and opens one."""
 
 import platform
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache, cached_property
 from importlib import metadata
 from os import PathLike
@@ -17,7 +17,7 @@ from ilacsim.scenarios.loading.load import TERRAIN_FILE, load_stored_scenario, p
 from ilacsim.scenarios.read.text import parse_json, read_text
 from ilacsim.scenarios.schema.migration import migrate_run
 from ilacsim.scenarios.schema.scenario import Scenario
-from ilacsim.sim.radio.network import Batch
+from ilacsim.sim.radio.network import Listener
 from ilacsim.sim.records import recorder
 from ilacsim.sim.records.storage import finish_commit, write_json
 from ilacsim.sim.records.tables import read_frame
@@ -56,7 +56,7 @@ def plan_file(number: int) -> str:
 def record_run(
     scenario: Scenario,
     folder: Path,
-    listeners: Sequence[Callable[[Batch], None]] = (),
+    listeners: Sequence[Listener] = (),
     hooks: Hooks = NO_HOOKS,
     first_plan: Plan | None = None,
     with_fleet_size: bool = True,
@@ -177,9 +177,8 @@ class Run(Displayed):
             cause = "holds no finished run (run.json is missing)" if self.folder.is_dir() else "is not a folder"
             raise InputError(str(self.folder), cause, "Give the --out folder of `ilacsim run`.")
         self.facts = self._json("run.json")
-        if not all(
-            isinstance(self.facts.get(key), kind) for key, kind in (("plans", int), ("rows", dict), ("fleet", dict))
-        ):
+        kinds = {"plans": int, "rows": dict, "fleet": dict}
+        if not all(isinstance(self.facts.get(key), kind) for key, kind in kinds.items()):
             raise InputError(str(self.folder / "run.json"), "is incomplete", "Run the scenario again.")
         migrate_run(self.facts)
         if (self.folder / "summary.json").exists():

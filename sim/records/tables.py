@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -38,20 +37,11 @@ def from_text(value: str) -> str:
 
 
 class Vocabulary:
-    """A vocabulary holds the values of a text column, converted once."""
+    """A vocabulary holds the values of a text column, `plain` for a Parquet file and `guarded` for a CSV file."""
 
     def __init__(self, names: Sequence[str]) -> None:
-        self._names = names
-
-    @cached_property
-    def plain(self) -> Any:
-        """Return the values as a Parquet file takes them."""
-        return pa.array(self._names, pa.string())
-
-    @cached_property
-    def guarded(self) -> Any:
-        """Return the values as a CSV file takes them."""
-        return pa.array([as_text(name) for name in self._names], pa.string())
+        self.plain = pa.array(names, pa.string())
+        self.guarded = pa.array([as_text(name) for name in names], pa.string())
 
     def __getitem__(self, codes: Ints) -> "Labels":
         return Labels(self, codes)

@@ -207,14 +207,8 @@ LOADS = ("load", "downlink_load", "connections")
 VARIANCES = ("predicted_variance_s", "predicted_downlink_variance_s", "predicted_connections_variance_s")
 """Each resource of a cell has these columns, and one for its predicted load."""
 _RISES = ("noise_rise_db", "predicted_noise_rise_db")
-_MEANS = (
-    *LOADS,
-    *(f"predicted_{name}" for name in LOADS),
-    *VARIANCES,
-    "carried_bps",
-    "predicted_backhaul_load",
-    *_RISES,
-)
+_EXPECTED = (*(f"predicted_{name}" for name in LOADS), *VARIANCES)
+_MEANS = (*LOADS, *_EXPECTED, "carried_bps", "predicted_backhaul_load", *_RISES)
 
 
 class CellLog:

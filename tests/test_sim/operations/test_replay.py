@@ -142,7 +142,7 @@ def test_a_far_post_needs_several_reliefs_on_their_way():
 
 
 def test_least_separation_of_crossing_legs():
-    tracks = [Track((0, 0, 0)), Track((0, 0, 0))]
+    tracks = [Track.parked((0, 0, 0)), Track.parked((0, 0, 0))]
     tracks[0].waypoints = [Waypoint(0, -50, 0, 50, 0, 0, ""), Waypoint(10, 50, 0, 50, 0, 0, "")]
     tracks[1].waypoints = [Waypoint(2, 0, -30, 57, 0, 0, ""), Waypoint(12, 0, 70, 57, 0, 0, "")]
     assert least_separation(tracks) == pytest.approx((7, 5, 0, 1))
