@@ -20,9 +20,12 @@ _INTRODUCTION = """\
 
 <!-- Written from the schema by `make docs`. Edit the schema, not this page. -->
 
-A scenario is a TOML file. Every key carries its unit, and an unknown key is an error. The tables give the paper's
-defaults; a real place gets those of [the field profile](#the-field-profile).
-x runs east, y north, and z up from the ground beneath. `ilacsim scenarios paper` prints one to start from.
+A scenario is a TOML file. A key's name ends in its unit, and an unknown key is an error. Messages count the entries of
+a list from 1. The tables give the paper's defaults; a real place gets those of [the field profile](#the-field-profile).
+x runs east, y north, and z up from the ground beneath. `ilacsim scenarios paper` prints a scenario to start from.
+
+Two slips of unit are refused: a rate under 100 bit/s, which is taken for Mbit/s, and a power that is taken for dBm.
+That is any power at or below 0, a user's from 10 W, and a UAV's from 20 W.
 
 `--set KEY=VALUE` overrides a dotted key with a TOML value or a bare word:
 
@@ -37,7 +40,7 @@ _TECHNOLOGIES = """
 ## The technologies
 
 `radio.technology` changes these defaults, in either profile.
-A key that is marked above as only for other technologies is refused.
+A key that applies only to other technologies is refused.
 """
 _FIELD_PROFILE = """
 ## The field profile
@@ -77,9 +80,9 @@ def _section(title: str, path: str, model: type[BaseModel]) -> Iterator[str]:
     for name, field in model.model_fields.items():
         if name not in tables:
             choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
-            listed = f" One of {', '.join(f'`{choice}`' for choice in choices)}." if len(choices) > 1 else ""
+            listed = f" The choices are {', '.join(f'`{choice}`' for choice in choices)}." if len(choices) > 1 else ""
             owners = ONLY_FOR.get((path.rstrip("."), name))
-            only = f" Only for {_names(owners)}." if owners else ""
+            only = f" It applies only to {_names(owners)}." if owners else ""
             yield f"| `{name}` | {_default(field)} | {field.description}{listed}{only} |"
     for name, table in tables.items():
         is_list = "tuple" in str(model.model_fields[name].annotation)

@@ -50,22 +50,22 @@ PointDeg = tuple[Latitude, Longitude]
 
 
 class Origin(Table):
-    """The origin is where x = y = 0 lies on the Earth. Unset: amid the users, if anything has a latitude.
+    """The origin is where x = y = 0 lies on the Earth. If unset, it is amid the users once anything has a latitude.
 
     Degrees become metres in a transverse Mercator frame round the origin, and results carry both.
     """
 
-    lat_deg: Latitude = key(..., "WGS 84 latitude.")
-    lon_deg: Longitude = key(..., "WGS 84 longitude.")
+    lat_deg: Latitude = key(..., "The origin has this WGS 84 latitude, in degrees.")
+    lon_deg: Longitude = key(..., "The origin has this WGS 84 longitude, in degrees.")
 
 
 class Area(Table):
-    """The area is where UAVs may hover. Unset: round the users at the start, by twice the highest altitude."""
+    """The area is where UAVs may hover. If unset, it reaches twice the highest altitude beyond the first users."""
 
-    x_m: Span | None = key(None, "West and east edges.")
-    y_m: Span | None = key(None, "South and north edges.")
+    x_m: Span | None = key(None, "The area has these west and east edges, in metres.")
+    y_m: Span | None = key(None, "The area has these south and north edges, in metres.")
     grows: tuple[Literal["x", "y"], ...] | None = key(
-        None, 'The axes, "x" and "y", along which it grows when users report from beyond. Unset: those without edges.'
+        None, 'The area grows along these axes, "x" and "y", to reach users beyond. If unset, axes without edges grow.'
     )
 
 
@@ -96,16 +96,16 @@ class Terrain(Table):
     """
 
     path: Paths | None = key(
-        None, "A GeoTIFF, SRTM .hgt (zipped too) or ESRI ASCII grid, or a list of tiles; relative to the scenario."
+        None, "The heights come from this file or list of tiles, whose paths are relative to the scenario."
     )
-    flat: bool = key(False, "Says that the ground is level, in place of `path`.")
+    flat: bool = key(False, "If true, the ground is level and needs no `path`.")
     crs: Text | None = key(
-        None, 'Such as "EPSG:25832", or "local" for the scenario\'s own metres. Unset: the file\'s.', max_length=10_000
+        None, 'This CRS, such as "EPSG:25832", replaces the file\'s. "local" means scenario metres.', max_length=10_000
     )
     unit: Literal["m", "dm", "cm", "ft", "us-ft"] | None = key(
-        None, 'Of the heights: "m", "dm", "cm", "ft" or "us-ft". Unset: the file\'s, or metres.'
+        None, 'The heights are in "m", "dm", "cm", "ft" or "us-ft". If unset, the file\'s unit or the metre applies.'
     )
-    clearance_m: Number = key(30.0, "Least height of a route above the ground.", ge=0, le=1e4)
+    clearance_m: Number = key(30.0, "Routes stay at least this many metres above the ground.", ge=0, le=1e4)
 
     @model_validator(mode="after")
     def _a_file_or_flat(self) -> Self:
@@ -119,11 +119,11 @@ class Terrain(Table):
 class Located(Table):
     """A located entry has an id, and a position in metres or in degrees."""
 
-    id: Id = key(..., "Its name.")
-    x_m: Metres | None = key(None, "East.")
-    y_m: Metres | None = key(None, "North.")
-    lat_deg: Latitude | None = key(None, "WGS 84 latitude, in place of y_m.")
-    lon_deg: Longitude | None = key(None, "WGS 84 longitude, in place of x_m.")
+    id: Id = key(..., "This name identifies the station, user or UAV.")
+    x_m: Metres | None = key(None, "The position lies this many metres east of the origin.")
+    y_m: Metres | None = key(None, "The position lies this many metres north of the origin.")
+    lat_deg: Latitude | None = key(None, "This WGS 84 latitude, in degrees, takes the place of `y_m`.")
+    lon_deg: Longitude | None = key(None, "This WGS 84 longitude, in degrees, takes the place of `x_m`.")
 
     @property
     def coordinate_keys(self) -> list[str]:
@@ -143,47 +143,47 @@ class Located(Table):
 class StationTraits(Table):
     """A station file may give these keys as its defaults."""
 
-    z_m: Height = key(30.0, "Antenna height above the ground.")
-    position_error_m: Number = key(0.0, "How far off its given position may be, east and north each.", ge=0, le=1e4)
-    muting_b: Muting | None = key(None, "This station's own `muting_b`.")
-    power_w: Watts | None = key(None, "This station's own power. Unset: `radio.station_power_w`.")
+    z_m: Height = key(30.0, "The antenna is this many metres above the ground.")
+    position_error_m: Number = key(0.0, "The mast's position is off by this many metres RMS per axis.", ge=0, le=1e4)
+    muting_b: Muting | None = key(None, "This muting pattern replaces `positioning.muting_b` for the station.")
+    power_w: Watts | None = key(None, "The station sends with this many watts, in place of `radio.station_power_w`.")
 
 
 class Station(StationTraits, Located):
     """A station is a base station on the ground."""
 
-    nprs_id: Count | None = key(None, "NPRS or PRS ID, which sets the shift. Unset: assigned.", ge=0, le=4095)
-    anchor: bool = key(True, "Whether it sends a positioning signal from a known position.")
-    serves: bool = key(True, "Whether it carries users' data.")
-    sectors: tuple[Id, ...] = key((), "Other ids of this mast. Stations that share a position are merged.")
+    nprs_id: Count | None = key(None, "This PRS ID sets the frequency shift. If unset, one is assigned.", ge=0, le=4095)
+    anchor: bool = key(True, "If true, the station sends a positioning signal from a known position.")
+    serves: bool = key(True, "If true, the station carries users' data.")
+    sectors: tuple[Id, ...] = key((), "The mast also has these ids, as stations that share a position are merged.")
 
 
 class UserTraits(Table):
     """A user file or a random group may give these keys as its defaults."""
 
-    z_m: Height = key(1.5, "Height above the ground.")
+    z_m: Height = key(1.5, "The user is this many metres above the ground.")
     indoor: Literal["no", "light", "heavy"] = key(
-        "no", "Behind [walls](model.md#walls): those of an ordinary house, or of concrete and coated glass."
+        "no", "The user is outdoors, or behind the [walls](model.md#walls) of a house, or of concrete and coated glass."
     )
-    rate_bps: Rate | None = key(None, "Required uplink rate; of each person, while in a session.")
-    downlink_bps: Rate | None = key(None, "Required downlink rate, in the same sessions. It needs `radio.shared`.")
+    rate_bps: Rate | None = key(None, "Each person needs this uplink rate during a session, in bit/s.")
+    downlink_bps: Rate | None = key(None, "Each session also needs this downlink rate in bit/s, with `radio.shared`.")
     opt_d: Number | None = key(
-        None, 'Required opt-D, det(FIM), in m⁻⁶. Random users may ask for "corollary-1".', ge=1e-100, le=1e100
+        None, 'The user needs this opt-D, in m⁻⁶. Random users may ask for "corollary-1".', ge=1e-100, le=1e100
     )
-    horizontal_rmse_m: Number | None = key(None, "Required horizontal RMSE.", ge=1e-6, le=1e6)
-    vertical_rmse_m: Number | None = key(None, "Required vertical RMSE.", ge=1e-6, le=1e6)
+    horizontal_rmse_m: Number | None = key(None, "The user needs this horizontal RMSE, in metres.", ge=1e-6, le=1e6)
+    vertical_rmse_m: Number | None = key(None, "The user needs this vertical RMSE, in metres.", ge=1e-6, le=1e6)
     priority: Number = key(1.0, "With too few UAVs, a higher priority is served before any lower.", ge=0)
     people: Count = key(
-        1, "How many people are there; in a service area, in all. See [load](network.md#shared-cells).", ge=0, le=10**7
+        1, "This many people [share a cell](network.md#shared-cells) here, or in a whole service area.", ge=0, le=10**7
     )
-    session_s: Number | None = key(None, "Mean length of a person's session. Unset: the radio's.", ge=1, le=1e7)
-    idle_s: Number | None = key(None, "Mean pause between a person's sessions. Unset: the radio's.", ge=0, le=1e7)
-    message_bytes: Count | None = key(None, "Size of a message. It needs `radio.shared`.", ge=1, le=10**10)
-    messages_per_hour: Number | None = key(None, "That each person sends, at random times.", ge=0, le=1e8)
-    deadline_s: Number | None = key(None, "Required time within which a message gets out.", gt=0, le=1e9)
-    power_w: Watts | None = key(None, "This user's own uplink power. Unset: `radio.user_power_w`.")
+    session_s: Number | None = key(None, "This mean length in seconds replaces `radio.session_s`.", ge=1, le=1e7)
+    idle_s: Number | None = key(None, "This mean pause in seconds replaces `radio.idle_s`.", ge=0, le=1e7)
+    message_bytes: Count | None = key(None, "A message has this many bytes. It needs `radio.shared`.", ge=1, le=10**10)
+    messages_per_hour: Number | None = key(None, "Each person sends this many messages an hour.", ge=0, le=1e8)
+    deadline_s: Number | None = key(None, "Each message must get out within this many seconds.", gt=0, le=1e9)
+    power_w: Watts | None = key(None, "The user sends with this many watts, in place of `radio.user_power_w`.")
     bandwidth_hz: Number | None = key(
-        None, "Of this user's own NB-IoT carrier, without `radio.shared`. Unset: the radio's.", ge=1e3, le=1e9
+        None, "Without `radio.shared`, this width in hertz replaces `radio.bandwidth_hz` for the user.", ge=1e3, le=1e9
     )
 
     @property
@@ -205,31 +205,31 @@ class UserTraits(Table):
 class User(UserTraits, Located):
     """A user is someone on the ground. Each requirement is optional."""
 
-    service_area: Id | None = key(None, "Set by ilacsim, for the test places that it puts into each service area.")
-    part_of: Id | None = key(None, "Set by ilacsim, for the parts of a place that one UAV cannot connect.")
+    service_area: Id | None = key(None, "ilacsim sets this to the service area in which it has put a test place.")
+    part_of: Id | None = key(None, "ilacsim sets this to the place that it split because one UAV cannot connect it.")
 
 
 class Selection(Table):
     """A selection says which part of a file is read, and how."""
 
-    layer: Text | None = key(None, "Where the file has several; in KML, a folder.")
-    where: dict[str, Scalar | tuple[Scalar, ...]] = key({}, "Only rows whose column = this value, or one of this list.")
+    layer: Text | None = key(None, "This layer, or KML folder, is read from a file that has several.")
+    where: dict[str, Scalar | tuple[Scalar, ...]] = key({}, "Only rows with these values in these columns are read.")
     crs: Text | None = key(
         None,
-        'Of x and y, or in place of the file\'s own: such as "EPSG:32634", or "local" for the scenario\'s metres.',
+        'This CRS, such as "EPSG:32634", holds for x and y or replaces the file\'s. "local" means scenario metres.',
         max_length=10_000,
     )
-    columns: dict[str, str] = key({}, 'Our key = their header, where the header is not a usual one; "" for none.')
-    encoding: str | None = key(None, "Text encoding, where it cannot be told from the file.")
-    decimal: Literal[".", ","] | None = key(None, "Decimal mark, where it cannot be told from the file.")
-    sheet: str | None = key(None, "Sheet of an xlsx file, where several hold a table.")
+    columns: dict[str, str] = key({}, 'This table gives the file\'s header for each of our keys, or "" to ignore one.')
+    encoding: str | None = key(None, "The text has this encoding. Give it if the file leaves that in doubt.")
+    decimal: Literal[".", ","] | None = key(None, "Numbers have this decimal mark. Give it if the file is in doubt.")
+    sheet: str | None = key(None, "This sheet is read from a spreadsheet in which several hold a table.")
 
 
 class OnePlace(Table):
     """These keys choose the part of a country's file that is read."""
 
     around_deg: PointDeg | None = key(None, "Only what lies within `radius_m` of this [latitude, longitude] is read.")
-    radius_m: Number | None = key(None, "Of that circle.", ge=1, le=5e5)
+    radius_m: Number | None = key(None, "The circle round `around_deg` has this radius, in metres.", ge=1, le=5e5)
 
     @model_validator(mode="after")
     def _whole_circle(self) -> Self:
@@ -246,7 +246,7 @@ class OnePlace(Table):
 class FileSource(Selection):
     """A file source names a file of places."""
 
-    path: str = key(..., "A [table or a map](input.md), relative to the scenario.")
+    path: str = key(..., "The file is this [table or map](input.md), whose path is relative to the scenario.")
 
 
 class StationFile(StationTraits, FileSource):
@@ -266,11 +266,11 @@ class StationFile(StationTraits, FileSource):
     - An event for one sector of a mast acts on all of the mast.
     """
 
-    within_m: Number = key(50_000.0, "Stations farther than this from the nearest user are left out.", gt=0, le=1e7)
+    within_m: Number = key(50_000.0, "A station must be within this many metres of a user to be read.", gt=0, le=1e7)
     anchor: bool | None = key(
-        None, "Whether they are anchors. Unset: all but crowd-sourced positions and cells of another technology."
+        None, "If true, the stations are anchors. If unset, crowd-sourced ones and those of another technology are not."
     )
-    serves: bool | None = key(None, "Whether they carry users' data. Unset: all but cells of another technology.")
+    serves: bool | None = key(None, "If true, the stations carry data. If unset, those of another technology do not.")
 
 
 class UserFile(UserTraits, OnePlace, FileSource):
@@ -282,6 +282,9 @@ class UserFile(UserTraits, OnePlace, FileSource):
       DOS Cyrillic, KOI8-R or EUC-JP. Its fields may be separated by commas, semicolons, tabs, bars or spaces. A row of
       HXL hashtags may mark its degrees. If it has both degrees and metres, the degrees are used unless `columns` names
       `x_m`.
+    - `where` takes a value or a list of values for each column, and ignores their case. A header that is nearly one of
+      our keys is named in the note. Masts with `x` and `y` beside users in degrees need a `crs`.
+    - GeoJSON may have a feature on each line, and all the documents of a KMZ are read. XML with entities is refused.
     - In KML, the name, the ExtendedData, a table in the description and the `folder` are columns. GPX gives its
       waypoints, or else its route points, or else the start of each track. Overpass JSON needs its nodes, centres or
       geometry.
@@ -296,6 +299,7 @@ class UserFile(UserTraits, OnePlace, FileSource):
       not counted if the scenario sets `people`. A map's `height` is a building's, and not the user's.
     - A column `session`, `idle` or `deadline` may give its unit as `(s)`, `(min)` or `(h)`. In `indoor`, a yes or
       OpenStreetMap's `room` means `light`.
+    - A count such as `1.200` is refused as ambiguous, unless its own column or `decimal` shows the decimal mark.
     - Guessed counts are read as a population if they are fractions or densities, or belong to wide polygons.
 
     These rules apply to a population:
@@ -310,16 +314,16 @@ class UserFile(UserTraits, OnePlace, FileSource):
       zipped raster must be unpacked first. A grid that has only a `GRD_ID` for its position is not read.
     """
 
-    names: Text | None = key(None, "A column whose values become the ids. Those that repeat are numbered.")
+    names: Text | None = key(None, "This column's values become the ids. Those that repeat are numbered.")
     most_places: Count | None = key(
         None,
-        "Group the people into at most so many places. `people` may then be fractions, and rows with none are left "
-        "out. Unset: a place a row; for a raster, 300.",
+        "The people are grouped into at most this many places. `people` may then be fractions, and rows with none are "
+        "left out. If unset, each row is a place, and a raster gives 300.",
         ge=1,
         le=100_000,
     )
     people_per: Literal["cell", "km2"] | None = key(
-        None, 'What a raster\'s or polygon\'s value counts: "cell" or "km2". Unset: "cell", unless a raster says "km2".'
+        None, 'A value counts the people per "cell" or per "km2". If unset, it is "cell" unless the raster says "km2".'
     )
 
 
@@ -345,12 +349,12 @@ class EventFile(UserTraits, FileSource):
 class Buildings(Selection):
     """[Buildings](buildings.md) block links, help the estimator, and are kept clear of."""
 
-    path: str = key(..., "A map of footprints with heights or levels, or a raster of heights above the ground.")
+    path: str = key(..., "This file holds footprints with heights or levels, or a raster of heights above the ground.")
     unit: Literal["m", "dm", "cm", "ft"] | None = key(
-        None, 'Of the heights: "m", "dm", "cm" or "ft". Unset: the file\'s, or metres.'
+        None, 'The heights are in "m", "dm", "cm" or "ft". If unset, the file\'s unit or the metre applies.'
     )
-    default_height_m: Number = key(9.0, "Of a footprint that has neither a height nor levels.", ge=2, lt=1000)
-    clearance_m: Number = key(15.0, "Least distance of a UAV from a building, above it or beside it.", ge=0, le=200)
+    default_height_m: Number = key(9.0, "A footprint without height or levels is this many metres high.", ge=2, lt=1000)
+    clearance_m: Number = key(15.0, "UAVs keep this many metres from a building, above it or beside it.", ge=0, le=200)
 
     def stored_in(self, path: str) -> "Buildings":
         """Return the table of the same buildings, in a raster that a result folder keeps."""
@@ -373,20 +377,20 @@ class NoFlyFile(FileSource):
     """
 
     leave_out: tuple[Text, ...] = key(
-        (), 'What to fly without: names of zones or layers, or as a refusal spells them, such as "feature 3".'
+        (), 'These zones or layers are ignored. Give their names, or a refusal\'s words for them, such as "feature 3".'
     )
-    radius_m: Number | None = key(None, "Of points and lines that have no radius of their own.", gt=0, le=1e6)
+    radius_m: Number | None = key(None, "Points and lines without a radius get this one, in metres.", gt=0, le=1e6)
 
 
 class ServiceArea(UserTraits, OnePlace, Selection):
     """These requirements hold [everywhere in a polygon](planner.md#service-areas), for people who are on no list."""
 
-    name: Text = key("", "Shown in the report. Unset: the file's, or a number.", max_length=250)
-    polygon_m: tuple[PointM, ...] | None = key(None, "Corners as [x, y].", min_length=3)
-    polygon_deg: tuple[PointDeg, ...] | None = key(None, "Corners as [latitude, longitude].", min_length=3)
-    path: str | None = key(None, "A file, each of whose polygons is an area.")
+    name: Text = key("", "Reports use this name. If unset, it comes from the file or is a number.", max_length=250)
+    polygon_m: tuple[PointM, ...] | None = key(None, "The area has these corners, as [x, y] in metres.", min_length=3)
+    polygon_deg: tuple[PointDeg, ...] | None = key(None, "Each corner is a [latitude, longitude].", min_length=3)
+    path: str | None = key(None, "Each polygon of this file is a service area.")
     spacing_m: Number | None = key(
-        None, "Of the first points that are planned for. Unset: about 600 in all.", ge=0.1, le=1e6
+        None, "The first points planned for are this many metres apart. If unset, there are about 600.", ge=0.1, le=1e6
     )
 
     @model_validator(mode="after")
@@ -409,13 +413,13 @@ class RandomUsers(UserTraits):
     that range is the user's own, by [the paper's Corollary 1](paper.md#its-users).
     """
 
-    count: Count = key(..., "How many.", ge=1)
-    layout: Literal["uniform", "clusters"] = key("uniform", "Uniform, or Gaussian round random centres.")
-    clusters: Count = key(3, "Number of clusters.", ge=1, le=100_000)
-    cluster_spread_m: Number = key(50.0, "Standard deviation of a cluster, per axis.", ge=0, le=1e6)
-    x_m: Span | None = key(None, "West and east edges. Unset: those of the area.")
-    y_m: Span | None = key(None, "South and north edges. Unset: those of the area.")
-    id_prefix: Id = key("r", "Ids are this and a running number.")
+    count: Count = key(..., "The group has this many users.", ge=1)
+    layout: Literal["uniform", "clusters"] = key("uniform", "The users are uniform, or Gaussian round random centres.")
+    clusters: Count = key(3, "The layout `clusters` has this many centres.", ge=1, le=100_000)
+    cluster_spread_m: Number = key(50.0, "A cluster has this standard deviation per axis, in metres.", ge=0, le=1e6)
+    x_m: Span | None = key(None, "The users lie between these west and east edges in metres, or else the area's.")
+    y_m: Span | None = key(None, "The users lie between these south and north edges in metres, or else the area's.")
+    id_prefix: Id = key("r", "Each user's id is this prefix and a running number.")
 
     _ranges: dict[str, Any] = PrivateAttr(default_factory=dict)
 
@@ -449,12 +453,12 @@ class RandomUsers(UserTraits):
 class ZoneOutline(Table):
     """A zone's outline is a named polygon or circle."""
 
-    name: str = key("", "Shown on maps.")
-    polygon_m: tuple[PointM, ...] | None = key(None, "Corners as [x, y].", min_length=3)
-    polygon_deg: tuple[PointDeg, ...] | None = key(None, "Corners as [latitude, longitude].", min_length=3)
-    centre_m: PointM | None = key(None, "The centre of a circle, as [x, y].")
-    centre_deg: PointDeg | None = key(None, "The same as [latitude, longitude].")
-    radius_m: Number | None = key(None, "Of a circle. It becomes a polygon that holds it.", gt=0, le=1e6)
+    name: str = key("", "Maps label the zone with this name.")
+    polygon_m: tuple[PointM, ...] | None = key(None, "The zone has these corners, as [x, y] in metres.", min_length=3)
+    polygon_deg: tuple[PointDeg, ...] | None = key(None, "Each corner is a [latitude, longitude].", min_length=3)
+    centre_m: PointM | None = key(None, "A circular zone has this centre, as [x, y] in metres.")
+    centre_deg: PointDeg | None = key(None, "A circular zone has this centre, as [latitude, longitude].")
+    radius_m: Number | None = key(None, "A circular zone has this radius, in metres.", gt=0, le=1e6)
 
     @model_validator(mode="after")
     def _one_outline(self) -> Self:
@@ -469,9 +473,12 @@ TOO_HIGH = "the ground, as no route may go high enough to clear them"
 
 
 class NoFlyZone(ZoneOutline):
-    """UAVs neither hover over a no-fly zone nor cross it, at any height."""
+    """UAVs neither hover over a no-fly zone nor cross it, at any height.
 
-    floor: str | None = key(None, "Set by ilacsim, for high buildings or a part of a raised zone: where it begins.")
+    A circle becomes a polygon that holds it. A base that you gave, or a given UAV, is refused if it lies in a zone.
+    """
+
+    floor: str | None = key(None, "ilacsim notes here where a zone begins that it made of a tower or a raised zone.")
 
 
 class RaisedZone(ZoneOutline):
@@ -486,9 +493,9 @@ class RaisedZone(ZoneOutline):
     to be the ground.
     """
 
-    floor_m: Number = key(..., "The height at which it begins.", ge=-1e4, le=1e9)
+    floor_m: Number = key(..., "The zone begins at this height, in metres.", ge=-1e4, le=1e9)
     above: Literal["ground", "sea"] = key(
-        "ground", "What that is measured from. Without terrain, `sea` always applies."
+        "ground", "The floor is measured from this level. Without terrain, a zone above the `sea` always applies."
     )
 
 
@@ -500,15 +507,15 @@ class Event(Located):
     destination (x_m and y_m, or lat_deg and lon_deg), waypoints, or a track.
     """
 
-    at_s: Seconds = key(..., "When.")
+    at_s: Seconds = key(..., "The event happens this many seconds after the start.")
     type: Literal["station_down", "station_up", "uav_down", "user_appears", "user_leaves", "user_moves"] = key(
-        ..., "What."
+        ..., "The type says what happens."
     )
-    waypoints_m: tuple[PointM, ...] | None = key(None, "Waypoints as [x, y].", min_length=1)
-    waypoints_deg: tuple[PointDeg, ...] | None = key(None, "Waypoints as [latitude, longitude].", min_length=1)
-    track: str | None = key(None, "A GPX file, relative to the scenario. Its time stamps set the pace.")
-    times_s: tuple[Seconds, ...] | None = key(None, "When each waypoint is reached, counted from at_s.")
-    speed_mps: Number = key(1.4, "Pace where there are no times.", ge=0.001, le=300)
+    waypoints_m: tuple[PointM, ...] | None = key(None, "The user passes these points, as [x, y] metres.", min_length=1)
+    waypoints_deg: tuple[PointDeg, ...] | None = key(None, "Each waypoint is a [latitude, longitude].", min_length=1)
+    track: str | None = key(None, "The user follows this GPX file, relative to the scenario, at the pace of its times.")
+    times_s: tuple[Seconds, ...] | None = key(None, "The waypoints are reached these many seconds after `at_s`.")
+    speed_mps: Number = key(1.4, "Without times, the user moves at this speed, in m/s.", ge=0.001, le=300)
 
     @model_validator(mode="after")
     def _one_route(self) -> Self:

@@ -77,31 +77,31 @@ class Scenario(Table):
         The map, with `elevation_m(x_m, y_m)` in metres.
     """
 
-    format: Literal[2] = key(SCENARIO_FORMAT, "Version of this file format.")
-    name: Text = key("", "Title of reports. Unset: the file's name.", max_length=300)
-    description: str = key("", "The story, shown in the report.")
+    format: Literal[2] = key(SCENARIO_FORMAT, "The file is written in this version of the format.")
+    name: Text = key("", "Reports bear this title. If unset, it is the file's name.", max_length=300)
+    description: str = key("", "The report shows this text as the scenario's story.")
     profile: Literal["paper", "field"] = key(
         "paper",
-        "Whose defaults: the paper's ideal world, or [a real network's](#the-field-profile). Unset: `field` if "
-        "anything is placed in degrees or by a map, or there is terrain, a building or any `people`.",
+        "The defaults are those of the paper's ideal world, or [a real network's](#the-field-profile). If unset, it is "
+        "`field` once anything is placed in degrees or by a map, or there is terrain, a building or any `people`.",
     )
-    seed: Count = key(1, "Seed of every random stream.", ge=0, le=2**63 - 1)
+    seed: Count = key(1, "Every random draw follows from this seed.", ge=0, le=2**63 - 1)
     start: datetime | None = key(
         None,
-        "The date and time of second 0, such as 2021-07-14T18:00:00, with or without an offset such as +02:00. "
-        "Reports then show the clock. Unset: the first time in `event_files`.",
+        "Second 0 has this date and time, such as 2021-07-14T18:00:00, with or without an offset such as +02:00. "
+        "Reports then show the clock. If unset, it is the first time in `event_files`.",
     )
-    duration_s: Number = key(900.0, "Simulated time.", gt=0)
-    mast_radius_m: Number = key(2.0, "Stations this close together are sectors of one mast.", ge=0, le=1e4)
-    footprints: tuple[str, ...] = key((), "Outlines that maps draw, as WKT in metres. Those in `user_files` are added.")
+    duration_s: Number = key(900.0, "A run simulates this many seconds.", gt=0)
+    mast_radius_m: Number = key(2.0, "Stations within this many metres are sectors of one mast.", ge=0, le=1e4)
+    footprints: tuple[str, ...] = key((), "Maps draw these outlines, as WKT in metres, and those in `user_files`.")
     notes: tuple[str, ...] = key(
-        (), "What was left out, guessed or defaulted when files were read in. Reports and exports show them."
+        (), "These notes say what was left out, guessed or defaulted in files. Reports and exports show them."
     )
     automatic: tuple[Literal["area", "base"], ...] = key(
-        (), 'Set by ilacsim: "area" or "base", where it chose one and wrote it out. Setting one again unsets this.'
+        (), 'ilacsim lists "area" or "base" here if it chose that itself. Setting either takes it off the list.'
     )
     actual: dict[str, Any] = key(
-        {}, "Keys that [differ in the world alone](stress.md#a-world-that-differs): nobody in a run is told of them."
+        {}, "These keys [differ in the simulated world](stress.md#a-world-that-differs), and nobody in a run is told."
     )
     origin: Origin | None = None
     area: Area = Area()

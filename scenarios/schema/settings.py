@@ -132,86 +132,84 @@ class Radio(Table):
     """These keys set the powers, the propagation and the load."""
 
     technology: Literal["nb-iot", "lte", "nr"] = key(
-        "nb-iot",
-        "The radio: sensors' or phones'. It sets [other defaults](#the-technologies).",
+        "nb-iot", "Sensors use NB-IoT, and phones LTE or NR. The choice sets [other defaults](#the-technologies)."
     )
-    carrier_hz: Number = key(2.1e9, "Carrier frequency.", ge=1e7, le=1e11)
-    channel_hz: Number = key(200e3, "Width of a cell's channel, guard bands included.", ge=1e3, le=1e9)
-    subcarrier_spacing_hz: Number = key(15e3, "15e3; in NR also 30e3 or 60e3.", ge=1e3, le=1e6)
-    bandwidth_hz: Number = key(180e3, "Uplink bandwidth of one user's carrier.", ge=1e3, le=1e9)
-    uplink_share: Number = key(1.0, "The share of the time that a TDD carrier gives to the uplink.", ge=0.01, le=1)
-    noise_dbm_per_hz: Number = key(-174.0, "Noise density, noise figure included.", ge=-200, le=-100)
-    station_power_w: Watts = key(1.0, "Power of a station, spread over its channel.")
-    uav_power_w: Watts = key(1.0, "Power of a UAV, spread over its channel.")
-    user_power_w: Watts = key(0.01, "Uplink power of a user.")
-    air_exponent: Number = key(2.0, "Path-loss exponent α of air links.", ge=1.5, le=6)
-    ground_exponent: Number = key(2.2, "Path-loss exponent β of the paper's ground links.", ge=1.5, le=6)
+    carrier_hz: Number = key(2.1e9, "The carrier has this frequency, in hertz.", ge=1e7, le=1e11)
+    channel_hz: Number = key(200e3, "A cell's channel is this many hertz wide, guard bands included.", ge=1e3, le=1e9)
+    subcarrier_spacing_hz: Number = key(15e3, "Subcarriers are 15e3 Hz apart, or in NR 30e3 or 60e3.", ge=1e3, le=1e6)
+    bandwidth_hz: Number = key(180e3, "One user's uplink carrier is this many hertz wide.", ge=1e3, le=1e9)
+    uplink_share: Number = key(1.0, "A TDD carrier gives this share of the time to the uplink.", ge=0.01, le=1)
+    noise_dbm_per_hz: Number = key(-174.0, "Noise has this density in dBm/Hz, noise figure included.", ge=-200, le=-100)
+    station_power_w: Watts = key(1.0, "A station spreads this many watts over its channel.")
+    uav_power_w: Watts = key(1.0, "A UAV spreads this many watts over its channel.")
+    user_power_w: Watts = key(0.01, "A user sends with this many watts.")
+    air_exponent: Number = key(2.0, "Air links have this path-loss exponent α.", ge=1.5, le=6)
+    ground_exponent: Number = key(2.2, "The paper's ground links have this path-loss exponent β.", ge=1.5, le=6)
     ground_model: Literal["paper", "rma", "uma"] = key(
-        "paper", "Ground links: the paper's power law, or TR 38.901's rural or urban macro cell with its shadowing."
+        "paper", "Ground links follow the paper's power law, or TR 38.901's rural or urban macro cell with shadowing."
     )
     air_model: Literal["paper", "places"] = key(
-        "paper", "Air links: the paper's, or with a line of sight and a late first path that belong to each place."
+        "paper", "Air links are the paper's, or have a line of sight and a late first path that belong to each place."
     )
     rate_model: Literal["shannon", "lte", "nb-iot"] = key(
-        "shannon", "The uplink's [rate law](model.md#rates): Shannon's bound, or what a phone or a sensor sustains."
+        "shannon", "The uplink's [rate law](model.md#rates) is Shannon's bound, or what a phone or a sensor sustains."
     )
-    outage_tolerance: Number = key(0.1, "Share of time ε that a link may fall short.", ge=1e-6, le=0.9)
+    outage_tolerance: Number = key(0.1, "A link may fall short for this share ε of the time.", ge=1e-6, le=0.9)
     gap_tolerance_s: Number = key(
-        60.0, "The longest that a user may go without a service, whatever the average.", gt=0, le=1e9
+        60.0, "A user may go without a service for at most this many seconds, whatever the average.", gt=0, le=1e9
     )
     environment: Literal["paper", "suburban", "urban", "dense-urban", "high-rise"] = key(
-        "paper", "Preset for the next four keys: the paper's values or one of Al-Hourani's."
+        "paper", "This preset, from the paper or from Al-Hourani, fills the next four keys where they are unset."
     )
-    los_a: Number | None = key(None, "Sigmoid parameter e1 of the LoS probability.", gt=0, le=90)
-    los_b: Number | None = key(None, "Sigmoid parameter e2, per degree.", gt=0, le=5)
-    los_attenuation: Number | None = key(None, "Power factor of an air link in LoS.", ge=1e-9, le=1)
-    nlos_attenuation: Number | None = key(None, "Power factor κ of an air link in NLoS.", ge=1e-9, le=1)
+    los_a: Number | None = key(None, "The LoS probability has this parameter a, the paper's e1.", gt=0, le=90)
+    los_b: Number | None = key(None, "The LoS probability has this slope b per degree, the paper's e2.", gt=0, le=5)
+    los_attenuation: Number | None = key(None, "An air link in LoS keeps this share of its power.", ge=1e-9, le=1)
+    nlos_attenuation: Number | None = key(None, "An air link in NLoS keeps this share κ of its power.", ge=1e-9, le=1)
     air_shadowing_db: Number = key(
-        0.0, "How much an air link above 20° varies from place to place, as a standard deviation.", ge=0, le=20
+        0.0, "An air link above 20° varies from place to place with this standard deviation, in dB.", ge=0, le=20
     )
-    nlos_variance_s2: Number = key(4e-17, "Variance of the NLoS delay on the paper's ground links.", ge=0, le=1e-11)
-    fading: bool = key(True, "False gives a steady channel: every link stays at its mean gain.")
-    doppler_hz: Number = key(0.5, "Largest Doppler shift of the fading.", ge=0, le=500)
-    los_correlation_s: Number = key(3.0, "Correlation time of the LoS state of the paper's air links.", ge=0.01, le=1e6)
+    nlos_variance_s2: Number = key(4e-17, "The paper's ground NLoS delay has this variance, in s².", ge=0, le=1e-11)
+    fading: bool = key(True, "If false, the channel is steady, and every link stays at its mean gain.")
+    doppler_hz: Number = key(0.5, "The fading has this largest Doppler shift, in hertz.", ge=0, le=500)
+    los_correlation_s: Number = key(3.0, "The paper's LoS state is correlated over this many seconds.", ge=0.01, le=1e6)
     multipath: Literal["none", "EPA", "EVA", "ETU", "TDL-A", "TDL-B", "TDL-C", "custom"] = key(
-        "none", "Delay profile of ground links, and with a K of air links."
+        "none", "Ground links have this delay profile, and so do air links if `rician_k_db` is set."
     )
     delay_spread_s: Number | None = key(
-        None, "RMS delay spread of a TDL profile. Unset: 37, 105 or 307 ns, by `environment`.", ge=1e-9, le=1e-6
+        None, "A TDL profile has this RMS spread in seconds. If unset, `environment` chooses it.", ge=1e-9, le=1e-6
     )
     multipath_taps: tuple[Tap, ...] | None = key(
-        None, "The `custom` profile: each tap as [delay in seconds, power in dB], from delay 0.", max_length=48
+        None, "The `custom` profile has these taps, as [delay in seconds, power in dB] from delay 0.", max_length=48
     )
     rician_k_db: Unsettable = key(
-        None, "Of an air link in LoS: its direct path over its scattered power. Unset: one steady path.", ge=-20, le=60
+        None, "An air link's direct path is this many dB over its echoes. If unset, it has no echoes.", ge=-20, le=60
     )
-    frequency_offset_hz: Number = key(0.0, "Residual frequency offset of the receivers.", ge=-500, le=500)
-    station_clock_error_s: Number = key(0.0, "Standard deviation of a station's clock, which wanders.", ge=0, le=1e-6)
-    station_clock_offset_s: Number = key(0.0, "That of an offset which each station keeps throughout.", ge=0, le=1e-6)
+    frequency_offset_hz: Number = key(0.0, "Receivers are left with this frequency offset, in hertz.", ge=-500, le=500)
+    station_clock_error_s: Number = key(0.0, "A station's clock wanders by this many seconds RMS.", ge=0, le=1e-6)
+    station_clock_offset_s: Number = key(
+        0.0, "A station's clock also keeps an offset throughout a run, of this many seconds RMS.", ge=0, le=1e-6
+    )
     lasting_multipath_share: Number = key(
-        0.0,
-        "Of the positioning signal's scattered power: what [stays](model.md#errors-that-last) while a user stands.",
-        ge=0,
-        le=1,
+        0.0, "This share of the positioning signal's echo power [stays](model.md#errors-that-last).", ge=0, le=1
     )
-    lasting_clock_share: Number = key(0.0, "Of a station's wandering clock variance: what stays as long.", ge=0, le=1)
-    lasting_s: Number = key(120.0, "Correlation time of these two.", ge=1, le=1e6)
+    lasting_clock_share: Number = key(0.0, "This share of a station's wandering clock variance stays.", ge=0, le=1)
+    lasting_s: Number = key(120.0, "Those two shares stay correlated over this many seconds.", ge=1, le=1e6)
     shared: bool = key(
-        False, "[Share each cell's time](network.md#shared-cells) among those who send. False: everyone has a carrier."
+        False, "If true, those who send [share each cell's time](network.md#shared-cells). If not, each has a carrier."
     )
-    channels: Count = key(1, "With `shared`: the channels over which the cells are spread.", ge=1, le=10_000)
-    session_s: Number = key(30.0, "With `shared`: mean length of a session.", ge=1, le=1e7)
-    idle_s: Number = key(0.0, "Mean pause between a person's sessions. 0: they always send.", ge=0, le=1e7)
+    channels: Count = key(1, "With `shared`, the cells are spread over this many channels.", ge=1, le=10_000)
+    session_s: Number = key(30.0, "With `shared`, a session lasts this many seconds on average.", ge=1, le=1e7)
+    idle_s: Number = key(0.0, "A pause between sessions averages this many seconds. 0 means no pauses.", ge=0, le=1e7)
     uav_connections: UnsettableCount = key(
-        None, "With `shared`: the people whom a UAV's cell [connects](network.md#connections) at once.", ge=1, le=10**7
+        None, "With `shared`, a UAV's cell [connects](network.md#connections) this many people at once.", ge=1, le=10**7
     )
-    station_connections: UnsettableCount = key(None, "The same for a station.", ge=1, le=10**7)
-    release_s: Number = key(0.0, "A connection is released after it has been idle for so long.", ge=0, le=1e6)
-    position_period_s: Number = key(600.0, "With `shared`: time between a person's position reports.", ge=1, le=1e7)
+    station_connections: UnsettableCount = key(None, "A station connects this many people at once.", ge=1, le=10**7)
+    release_s: Number = key(0.0, "A connection is released after it has been idle for this many seconds.", ge=0, le=1e6)
+    position_period_s: Number = key(600.0, "With `shared`, position reports are this many seconds apart.", ge=1, le=1e7)
     uav_noise_db: Number = key(
-        0.0, "With `shared`: how much higher a UAV's noise figure is than a mast's.", ge=0, le=60
+        0.0, "With `shared`, a UAV's noise figure is this many dB higher than a mast's.", ge=0, le=60
     )
-    user_antennas: Count = key(1, "With `shared`: the antennas with which a device hears the downlink.", ge=1, le=8)
+    user_antennas: Count = key(1, "With `shared`, a device hears the downlink with this many antennas.", ge=1, le=8)
 
     @property
     def uav_sensitivity(self) -> float:
@@ -278,52 +276,52 @@ class Positioning(Table):
     """These keys set the positioning signal, the receiver and the estimator."""
 
     period_s: Number = key(
-        1.28, "Time between fixes: a period of the signal, such as 0.16 or 1.28 s, or a multiple of one.", gt=0, le=1e5
+        1.28, "Fixes are this many seconds apart: a period of the signal, such as 1.28, or a multiple.", gt=0, le=1e5
     )
     subframes: Count = key(
         160,
-        "Length of an occasion. NB-IoT: 10, 20, 40, ... 1280; in TDD only, 2560. LTE: 1, 2, 4, 6, 10, 20, ... 160. "
-        "NR: 1, 2, 4, 6, 8, 16 or 32 repetitions, one a slot.",
+        "An occasion has this many subframes. NB-IoT allows 10, 20, 40, ... 1280, and in TDD 2560. LTE allows 1, 2, 4, "
+        "6, 10, 20, ... 160. NR allows 1, 2, 4, 6, 8, 16 or 32 repetitions, one in each slot.",
     )
-    prs_blocks: Count | None = key(None, "Resource blocks of the PRS. Unset: as many as the channel holds.", ge=1)
-    comb: Literal[2, 4, 6, 12] = key(6, "An anchor takes one subcarrier in so many.")
-    prs_symbols: Literal[2, 4, 6, 12] = key(12, "Symbols of the PRS in a slot: a multiple of the comb.")
-    fidelity: Literal["subframes", "samples", "statistical"] = key("subframes", "How ToAs are produced.")
-    interference: bool = key(False, "Let anchors on the same shift and muting slot interfere.")
-    mode: Literal["standalone", "guard-band", "in-band"] = key("standalone", "NB-IoT operation mode.")
+    prs_blocks: Count | None = key(None, "The PRS has this many resource blocks. If unset, it fills the channel.", ge=1)
+    comb: Literal[2, 4, 6, 12] = key(6, "An anchor takes one subcarrier in this many.")
+    prs_symbols: Literal[2, 4, 6, 12] = key(12, "The PRS has this many symbols in a slot, a multiple of the comb.")
+    fidelity: Literal["subframes", "samples", "statistical"] = key("subframes", "ToAs are computed in this detail.")
+    interference: bool = key(False, "If true, anchors on the same shift and muting slot interfere.")
+    mode: Literal["standalone", "guard-band", "in-band"] = key("standalone", "The carrier has this operation mode.")
     sequence_type: Literal[1, 2] = key(
-        1, "NPRS Type 1, as in the paper, or Type 2, which a real device needs unless the mode is in-band."
+        1, "The NPRS is of Type 1, as in the paper, or of Type 2, which a real device needs unless the mode is in-band."
     )
     bitmap: Annotated[Text, Field(pattern=r"^(|[01]{10}|[01]{40})$")] = key(
-        "1111111111", 'Part A bitmap of 10 or 40 bits, or "" for Part B alone.'
+        "1111111111", 'The NPRS has this Part A bitmap of 10 or 40 bits. With "", it uses Part B alone.'
     )
-    offset_eighths: Count = key(0, "Part B offset α, in eighths of the NPRS period.", ge=0, le=7)
-    anchor_carrier: bool = key(False, "Skip the subframes of NPBCH, NPSS, NSSS and SIB1-NB.")
-    pbch_ports: Literal[1, 2, 4] = key(2, "Antenna ports of the LTE cell's PBCH; for NB-IoT, in-band only.")
-    sequence_info: Count = key(125, "In-band: nprsSequenceInfo, the host's resource block.", ge=0, le=174)
-    muting_a: Muting = key("", "Muting within an occasion, 1 for sent: a bit a frame (Part A), or in NR a repetition.")
-    muting_b: Muting = key("", "Muting of whole occasions (Part B), 1 for sent: a bit a period; cut to 10.24 s.")
+    offset_eighths: Count = key(0, "Part B has this offset α, in eighths of the NPRS period.", ge=0, le=7)
+    anchor_carrier: bool = key(False, "If true, the NPRS skips the subframes of NPBCH, NPSS, NSSS and SIB1-NB.")
+    pbch_ports: Literal[1, 2, 4] = key(2, "The LTE cell's PBCH has this many ports. NB-IoT heeds it only in-band.")
+    sequence_info: Count = key(125, "In-band, this nprsSequenceInfo names the host's resource block.", ge=0, le=174)
+    muting_a: Muting = key("", "Each 0 of this pattern mutes a frame of an occasion (Part A), or in NR a repetition.")
+    muting_b: Muting = key("", "Each 0 of this pattern mutes a whole occasion (Part B). The pattern is cut to 10.24 s.")
     muting_slots: Literal[1, 2, 4, 8, 16] = key(
-        4, "With interference: the most muting slots that the colouring may use."
+        4, "With `interference`, the colouring may use at most this many muting slots."
     )
     coherent_subframes: Count | None = key(
-        None, "Longest coherent sum. Unset: as Doppler and frequency offset allow.", ge=1, le=2560
+        None, "At most this many subframes are summed coherently. If unset, Doppler and offset decide.", ge=1, le=2560
     )
-    false_alarm: Number = key(1e-6, "Chance that noise passes the detection threshold. 1 turns it off.", ge=1e-15, le=1)
+    false_alarm: Number = key(1e-6, "Noise passes for a signal with this chance. 1 means no threshold.", ge=1e-15, le=1)
     search_window_s: Number = key(
-        5e-6, "Search on each side of the expected ToA, beyond the prior's own error.", ge=2e-6, le=3e-5
+        5e-6, "The receiver searches this many seconds either side of the ToAs that the prior allows.", ge=2e-6, le=3e-5
     )
-    quantise_rstd: bool = key(False, "Report RSTDs in the steps of TS 36.133 or TS 38.133.")
-    rstd_step_tc: Number = key(64.0, "That step, in Tc of 0.51 ns. LTE: 64 or 32. NR: a power of 2 up to 32.", gt=0)
-    max_anchors: Count = key(24, "The most anchors in one fix; the strongest are taken.", ge=4, le=72)
-    prior_error_m: Number = key(30.0, "Error of the coarse prior, on each horizontal axis.", ge=0.01, le=1e5)
-    assumed_height_m: Height = key(1.5, "The height above the ground at which the estimator expects a user.")
+    quantise_rstd: bool = key(False, "If true, RSTDs are reported in the steps of TS 36.133 or TS 38.133.")
+    rstd_step_tc: Number = key(64.0, "An RSTD step is this many Tc (0.51 ns): 64 or 32, or in NR 1, 2, ... 32.", gt=0)
+    max_anchors: Count = key(24, "A fix takes at most this many anchors, the strongest first.", ge=4, le=72)
+    prior_error_m: Number = key(30.0, "The coarse prior is off by this many metres RMS per axis.", ge=0.01, le=1e5)
+    assumed_height_m: Height = key(1.5, "The estimator expects a user this many metres above the ground.")
     assumed_height_error_m: Unsettable = key(
-        None, "How far off that may be, as a standard deviation. Unset: the height is left free.", ge=0.001, le=1e4
+        None, "The assumed height is off by this many metres RMS. If unset, no height is assumed.", ge=0.001, le=1e4
     )
-    track: bool = key(False, "Also follow each user with the tracker. Users' verdicts stay on single fixes.")
+    track: bool = key(False, "If true, the tracker also follows each user. Verdicts still rest on single fixes.")
     height_limits_m: Span | None = key(
-        None, "Heights at which a root is plausible. Unset: 0 to 30 m, or to 10 m over the highest user."
+        None, "A root is plausible at these heights in metres. If unset, they are 0 to 30, or 10 over the highest user."
     )
 
     @property
@@ -345,13 +343,16 @@ CRUISE_BAND_M, LEAST_BAND_M = 40.0, 10.0
 class Fleet(Table):
     """These keys describe the UAVs and their base. [Hand the plan to a crew](flight.md) says how they fly.
 
-    - A *battery* is all that one UAV carries, and a *charger* fills one at a steady power.
+    - A *battery* is all that one UAV carries, and a *charger* fills one at a steady power. A landed UAV is ready again
+      after `swap_s`, and a battery that long after its charge.
     - Without accelerations, a UAV reaches any speed at once. With them, it flies as ArduCopter does. It takes off to 10
       m at 2.5 m/s, and lands from there at 0.5 m/s. It flies each leg from rest to rest with a jerk of 1 m/s³, and
       stops for 1 s at each corner so as not to cut it. For instant legs in the field, set both accelerations to `false`
       and `start_error_s` to 0. An export always has accelerations, a cruise floor and at least 3 s of start error.
-    - The power is that of Zeng, Xu and Zhang's rotary-wing model plus the work of climbing, scaled to `hover_w`, plus
-      `payload_w`. A post is within reach if a battery lasts there for a minute, or with accelerations for three.
+    - The power is that of Zeng, Xu and Zhang's model of a 2 kg quadcopter plus the work of climbing, scaled to
+      `hover_w`, plus `payload_w`.
+    - A post is within reach if a battery lasts there for a minute, or with accelerations for three. On terrain, that is
+      judged by a route that follows the ground, and only 250 of the grid points that fail get their real route tried.
     - The margin of time between two UAVs is twice `start_error_s`, as two pilots may err in opposite directions. With
       accelerations it has 2.5 s more, for the error of our own times. Given posts that are closer than `separation_m`
       are refused.
@@ -364,68 +365,67 @@ class Fleet(Table):
     """
 
     altitudes_m: tuple[Annotated[Number, Field(ge=5, le=1e4)], ...] = key(
-        (100.0,), "Heights at which UAVs may hover.", min_length=1, max_length=50
+        (100.0,), "UAVs may hover at these heights above the ground, in metres.", min_length=1, max_length=50
     )
     ceiling_m: Number = key(
-        120.0, "The greatest height above the ground that is allowed. Missions that pass it are refused.", ge=20, le=1e4
+        120.0, "Missions are refused if they pass this many metres above the ground.", ge=20, le=1e4
     )
     cruise_floor_m: Number = key(
-        0.0, "Routes cross at least this high above the ground, to clear trees, masts and buildings.", ge=0, le=1e4
+        0.0, "Routes cross at least this many metres above the ground, to clear trees, masts and roofs.", ge=0, le=1e4
     )
-    size: Count | None = key(None, "Number of UAVs, spares included. Unset: unlimited.", ge=0, le=100_000)
+    size: Count | None = key(None, "The fleet is limited to this many UAVs, spares included.", ge=0, le=100_000)
     base_m: tuple[Metres, ...] | None = key(
-        None, "The base as [x, y]. Unset: the centre of the area.", min_length=2, max_length=3
+        None, "The base is at this [x, y] in metres. If unset, it is amid the area.", min_length=2, max_length=3
     )
-    base_deg: tuple[Latitude, Longitude] | None = key(None, "The base as [latitude, longitude].")
-    battery_wh: Unsettable = key(None, "Energy of a full battery. Unset: unlimited.", ge=0.1, le=1e7)
+    base_deg: tuple[Latitude, Longitude] | None = key(None, "The base is at this [latitude, longitude].")
+    battery_wh: Unsettable = key(None, "A battery holds this many watt-hours. If unset, it is endless.", ge=0.1, le=1e7)
     battery_v: Number = key(
-        14.8, "Its nominal voltage, from which ArduCopter's thresholds follow in mAh.", ge=3, le=1e3
+        14.8, "A battery has this nominal voltage, from which ArduCopter's thresholds follow in mAh.", ge=3, le=1e3
     )
-    reserve: Number = key(0.15, "Share of the battery that is left on landing.", ge=0, le=0.9)
+    reserve: Number = key(0.15, "A UAV lands with this share of its battery left.", ge=0, le=0.9)
     swap_s: Unsettable = key(
-        None, "Time to swap a landed UAV's battery for a full one. Unset: it waits while its own charges.", ge=1, le=1e5
+        None, "A battery swap takes this many seconds. If unset, a UAV waits while its own charges.", ge=1, le=1e5
     )
     batteries: Count | None = key(
-        None, "Batteries to swap among, those in the UAVs included. Unset: as many as it takes.", ge=1, le=100_000
+        None, "The fleet is limited to this many batteries, those in the UAVs included.", ge=1, le=100_000
     )
-    chargers: Count | None = key(None, "Chargers at the base. Unset: unlimited.", ge=0, le=100_000)
-    charger_w: Number = key(400.0, "Power of one charger.", ge=1, le=1e6)
+    chargers: Count | None = key(None, "The base is limited to this many chargers.", ge=0, le=100_000)
+    charger_w: Number = key(400.0, "One charger delivers this many watts.", ge=1, le=1e6)
     tether_m: Unsettable = key(
-        None, "With it, each UAV rises from a vehicle on [a tether](flight.md#tethered-uavs) this long.", ge=10, le=1e4
+        None, "Each UAV rises from a vehicle on [a tether](flight.md#tethered-uavs) of this many metres.", ge=10, le=1e4
     )
-    pads: Count = key(1, "Launches that can be prepared at once.", ge=1, le=10_000)
-    launch_s: Number = key(5.0, "Time for which a launch holds its pad.", ge=0, le=3600)
+    pads: Count = key(1, "This many launches can be prepared at once.", ge=1, le=10_000)
+    launch_s: Number = key(5.0, "A launch holds its pad for this many seconds.", ge=0, le=3600)
     speed_mps: Number = key(
         18.0,
-        "Cruise speed, and the limit through the air and over the ground; 18 takes the least energy a metre.",
+        "UAVs cruise at this speed in m/s, and never exceed it. 18 takes the least energy a metre.",
         ge=0.5,
         le=100,
     )
     design_wind_mps: Number = key(
-        0.0, "Reach, turning home and the fleet's size [hold in this wind](flight.md#wind), from any side.", ge=0, le=18
+        0.0, "The plan must [stand a wind](flight.md#wind) of this many m/s, from any side.", ge=0, le=18
     )
-    climb_mps: Number = key(5.0, "Speed of climb and descent.", ge=0.1, le=50)
+    climb_mps: Number = key(5.0, "UAVs climb and descend at this speed, in m/s.", ge=0.1, le=50)
     acceleration_mps2: Unsettable = key(
-        None, "Level acceleration. With it, UAVs [fly as an autopilot does](flight.md). Unset: instant.", ge=0.1, le=50
+        None, "UAVs accelerate at this many m/s² in level flight. If unset, they reach speed at once.", ge=0.1, le=50
     )
-    vertical_acceleration_mps2: Unsettable = key(None, "The same in climb and descent. Unset: instant.", ge=0.1, le=50)
-    start_error_s: Number = key(0.0, "How early or late a pilot may start a mission.", ge=0, le=120)
+    vertical_acceleration_mps2: Unsettable = key(
+        None, "UAVs accelerate at this many m/s² in climb and descent. If unset, they do so at once.", ge=0.1, le=50
+    )
+    start_error_s: Number = key(0.0, "A pilot may start a mission this many seconds early or late.", ge=0, le=120)
     hover_w: Unsettable = key(
-        None,
-        "Power of hovering in still air, with the payload's weight. Unset: 168 W, a 2 kg quadcopter.",
-        ge=1,
-        le=1e6,
+        None, "Hovering in still air with the payload takes this many watts. If unset, it takes 168.", ge=1, le=1e6
     )
-    payload_w: Number = key(0.0, "What the radio draws from the battery, throughout a flight.", ge=0, le=1e6)
+    payload_w: Number = key(0.0, "The radio draws this many watts from the battery throughout a flight.", ge=0, le=1e6)
     separation_m: Number = key(
-        8.0, "No two UAVs in the air come closer. Also the spacing of parking spots and layers.", ge=0.5, le=100
+        8.0, "UAVs in the air keep this many metres apart, and so do parking spots and layers.", ge=0.5, le=100
     )
-    hover_jitter_m: Number = key(0.5, "Standard deviation of the hover position, per axis.", ge=0, le=50)
-    jitter_correlation_s: Number = key(4.0, "Correlation time of the jitter.", ge=0.01, le=1e6)
-    position_error_m: Number = key(0.0, "Error of a UAV's reported position, per axis.", ge=0, le=100)
-    clock_error_s: Number = key(0.0, "Standard deviation of a UAV's clock.", ge=0, le=1e-6)
+    hover_jitter_m: Number = key(0.5, "A hovering UAV drifts by this many metres RMS per axis.", ge=0, le=50)
+    jitter_correlation_s: Number = key(4.0, "The hover jitter is correlated over this many seconds.", ge=0.01, le=1e6)
+    position_error_m: Number = key(0.0, "A UAV misreports its position by this many metres RMS per axis.", ge=0, le=100)
+    clock_error_s: Number = key(0.0, "A UAV's clock is off by this many seconds RMS.", ge=0, le=1e-6)
     error_correlation_s: Number = key(
-        8.0, "Correlation time of position errors and of all anchors' clocks.", ge=0.01, le=1e6
+        8.0, "UAVs' position errors and all anchors' clocks are correlated over this many seconds.", ge=0.01, le=1e6
     )
 
     @property
@@ -490,35 +490,38 @@ class Fleet(Table):
 class Wind(Table):
     """The wind is steady, and the same at every height.
 
-    Neither a UAV's airspeed nor its ground speed passes `fleet.speed_mps`, so legs into or across the wind are slower.
-    A wind that leaves under 2 m/s of headway is refused.
+    Neither a UAV's airspeed nor its ground speed passes `fleet.speed_mps`, so legs into or across the wind are slower,
+    and a mission sets each leg's speed. A wind that leaves under 2 m/s of headway is refused.
     """
 
-    speed_mps: Number = key(0.0, "Its speed.", ge=0, le=100)
-    from_deg: Number = key(0.0, "Where it comes from, clockwise from north: 270 is a west wind.", ge=0, le=360)
+    speed_mps: Number = key(0.0, "The wind blows at this speed, in m/s.", ge=0, le=100)
+    from_deg: Number = key(0.0, "The wind comes from this bearing in degrees, so 270 is a west wind.", ge=0, le=360)
 
 
 class Backhaul(Table):
-    """These keys say how cells reach the outside; see [backhaul](network.md#backhaul)."""
+    """These keys say how cells reach the outside; see [backhaul](network.md#backhaul).
+
+    Without `range_m`, `capacity_bps` limits each UAV's own link.
+    """
 
     range_m: Number | None = key(
-        None, "Two nodes are linked within this range, if they see each other. Unset: backhaul is free.", ge=1, le=1e7
+        None, "Nodes in sight of each other link within this many metres. If unset, backhaul is free.", ge=1, le=1e7
     )
-    gateways: Literal["all", "base", "stations"] = key("all", "Who has a line to the outside.")
+    gateways: Literal["all", "base", "stations"] = key("all", "These nodes have a line to the outside world.")
     capacity_bps: Number | None = key(
-        None, "Of each link, for all behind it; without a range, of each UAV's own. It needs `radio.shared`.", ge=100
+        None, "With `radio.shared`, each link carries at most this many bit/s, for all the cells behind it.", ge=100
     )
-    base_height_m: Number = key(3.0, "Height of the base's antenna above the ground.", ge=0, le=1e3)
+    base_height_m: Number = key(3.0, "The base's antenna is this many metres above the ground.", ge=0, le=1e3)
 
 
 class FixedUav(Table):
     """A fixed UAV has a hover position that is given, not planned."""
 
-    id: Id = key(..., "Name of the UAV.")
-    x_m: Metres = key(..., "East.")
-    y_m: Metres = key(..., "North.")
-    z_m: Number = key(..., "Height above the ground.", ge=5, le=1e4)
-    power_w: Watts | None = key(None, "Its power, and that of each UAV that relieves it. Unset: `radio.uav_power_w`.")
+    id: Id = key(..., "This name identifies the UAV.")
+    x_m: Metres = key(..., "The UAV hovers this many metres east of the origin.")
+    y_m: Metres = key(..., "The UAV hovers this many metres north of the origin.")
+    z_m: Number = key(..., "The UAV hovers this many metres above the ground.", ge=5, le=1e4)
+    power_w: Watts | None = key(None, "It and its reliefs send with this many watts, in place of `radio.uav_power_w`.")
 
 
 def usual_accuracy_m(environment: str) -> int:
@@ -529,42 +532,42 @@ def usual_accuracy_m(environment: str) -> int:
 class Planner(Table):
     """These keys say how hover positions are chosen."""
 
-    method: Literal["ilp", "df", "comm-first", "spiral", "strip"] = key("ilp", "Hitting-set method.")
-    regions: Literal["exact", "paper"] = key("exact", "Exact regions, or the paper's ellipses and circles.")
+    method: Literal["ilp", "df", "comm-first", "spiral", "strip"] = key("ilp", "This method finds the first cover.")
+    regions: Literal["exact", "paper"] = key("exact", "The regions are exact, or are the paper's ellipses and circles.")
     anchors: Literal["one-uav", "all"] = key(
-        "one-uav", "One UAV in each fix, or every anchor heard. `also_in`, `survive` and a share take all."
+        "one-uav", "A fix holds one UAV, or every anchor heard. `also_in`, `survive` and `served_share` imply `all`."
     )
     accuracy: Literal["crlb", "predicted"] | None = key(
         None,
-        "What [promises of accuracy](planner.md#predictions-and-promises) rest on. "
-        'Unset: "predicted" with multipath, RMa, UMa, a Rician K or an assumed height, and else "crlb".',
+        '[Promises of accuracy](planner.md#predictions-and-promises) rest on "crlb" or on "predicted". '
+        "If unset, they are predicted with multipath, RMa, UMa, a Rician K or an assumed height.",
     )
     served_share: Number | None = key(
         None,
-        "Plan for [this share of the people](planner.md#a-share-of-the-people) on average. "
-        "Unset, and with `also_in` or `survive`: each user is promised their needs.",
+        "The plan serves [this share of the people](planner.md#a-share-of-the-people) on average. "
+        "If it is unset, or with `also_in` or `survive`, each user is promised their needs.",
         gt=0,
         le=0.999,
     )
     grid_m: Number | None = key(
-        None, "Spacing of candidates. Unset: 10 m, coarser past 50,000 candidates.", ge=0.01, le=1e6
+        None, "Candidates are this many metres apart. If unset, it is 10, or more past 50,000 of them.", ge=0.01, le=1e6
     )
-    effort: Number = key(1.0, "Multiplies the work after which each search stops.", gt=0, le=1000)
+    effort: Number = key(1.0, "This factor multiplies the work after which each search stops.", gt=0, le=1000)
     time_limit_s: Number | None = key(
-        None, "Aborts the search after this long. The plan then depends on the machine, and says so.", gt=0, le=1e6
+        None, "The search is aborted after this many seconds. The plan then depends on the machine.", gt=0, le=1e6
     )
     air_rate: Literal["mean", "outage"] = key(
-        "mean", "Plan air links at their mean gain, as the paper does, or at the outage tolerance."
+        "mean", "Air links are planned at their mean gain, as in the paper, or at the outage tolerance."
     )
-    restarts: Count = key(20, "Randomised runs of DF. 1 is plain greedy.", ge=1, le=100_000)
-    prefer_margin: bool = key(True, "Among equally small plans, stay far from the regions' edges.")
+    restarts: Count = key(20, "DF keeps the best of this many runs. 1 is the plain greedy algorithm.", ge=1, le=100_000)
+    prefer_margin: bool = key(True, "If true, UAVs stay far from the regions' edges where that costs no UAV.")
     also_in: tuple[dict[str, Any], ...] = key(
         (),
-        "[Other worlds](stress.md#plans-that-hold) in which promises must hold too; each as `[actual]`.",
+        "Promises must also hold in [these worlds](stress.md#plans-that-hold), which take the keys of `[actual]`.",
         max_length=20,
     )
-    survive: Count = key(0, "1: promises must hold at the moment when any one UAV or mast is lost.", ge=0, le=1)
-    fixed_uavs: tuple[FixedUav, ...] | None = key(None, "Fly this first plan. `--plan` sets it.")
+    survive: Count = key(0, "With 1, promises must hold at the moment when any one UAV or mast is lost.", ge=0, le=1)
+    fixed_uavs: tuple[FixedUav, ...] | None = key(None, "These UAVs are the first plan. `--plan` sets them.")
 
     @model_validator(mode="before")
     @classmethod
@@ -576,8 +579,8 @@ class Planner(Table):
 class ControllerSettings(Table):
     """These keys say how the simulation reacts to events."""
 
-    replan: bool = key(True, "False keeps the first plan whatever happens.")
-    detection_delay_s: Number = key(5.0, "Time until a change is noticed.", ge=0, le=1e6)
-    planning_delay_s: Number = key(10.0, "Time until the new plan takes effect.", ge=0, le=1e6)
-    report_period_s: Number = key(20.0, "Time between a moving user's reports.", ge=1, le=1e6)
-    hold_s: Number = key(60.0, "Least time between plans, unless a station or UAV fails.", ge=0, le=1e6)
+    replan: bool = key(True, "If false, the first plan is kept whatever happens.")
+    detection_delay_s: Number = key(5.0, "The controller notices a change after this many seconds.", ge=0, le=1e6)
+    planning_delay_s: Number = key(10.0, "A new plan takes effect this many seconds after that.", ge=0, le=1e6)
+    report_period_s: Number = key(20.0, "A moving user's reports are this many seconds apart.", ge=1, le=1e6)
+    hold_s: Number = key(60.0, "Plans are at least this many seconds apart, unless a mast or UAV fails.", ge=0, le=1e6)
