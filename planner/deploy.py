@@ -129,12 +129,6 @@ def plan_without_costs(
     scenario: Scenario, hooks: Hooks = NO_HOOKS, extra: Sequence[Requirement] = (), to_hold: UavsToHold | None = None
 ) -> Plan:
     """Plan a scenario whose users are drawn, without finding out what its safeguards cost."""
-    # The matrices are small, and one thread makes sums come out alike in every process.
-    with threadpool_limits(1, "blas"):
-        return _plan_at_start(scenario, hooks, extra, to_hold)
-
-
-def _plan_at_start(scenario: Scenario, hooks: Hooks, extra: Sequence[Requirement], to_hold: UavsToHold | None) -> Plan:
     situation = Situation.at_start(scenario, hooks)
     fixed, lost = scenario.planner.fixed_uavs, scenario.lost_at_start()
     size = math.inf if scenario.fleet.size is None else scenario.fleet.size - len(lost)
@@ -149,16 +143,16 @@ def _plan_at_start(scenario: Scenario, hooks: Hooks, extra: Sequence[Requirement
 
     if hooks.controller:  # It places the UAVs itself.
         fixed = fixed or ()
-    if fixed is None:
-        placement = placement_of(situation, candidate_positions_m(scenario), size, extra=extra, uavs_for=uavs_for)
-    else:
+    # The matrices are small, and one thread makes sums come out alike in every process.
+    with threadpool_limits(1, "blas"):
+        if fixed is None:
+            candidate_m = candidate_positions_m(scenario)
+            return described(placement_of(situation, candidate_m, size, extra=extra, uavs_for=uavs_for))
         # The post of a UAV that is lost already goes to a spare, if there is one.
         in_order = enumerate(sorted(fixed, key=lambda uav: uav.id in lost))
         fixed = tuple(uav for number, uav in in_order if uav.id not in lost or number < size)
-        uav_m = positions_m(fixed)
-        check_separation(scenario, [uav.id for uav in fixed], uav_m)
-        placement = Placement(scenario.ground.lifted_m(uav_m), uavs_needed=len(fixed), smaller_m={0: uav_m[:, :0]})
-    return described(placement)
+        check_separation(scenario, [uav.id for uav in fixed], uav_m := positions_m(fixed))
+        return described(Placement(scenario.ground.lifted_m(uav_m), uavs_needed=len(fixed), smaller_m={0: NO_UAVS}))
 
 
 def placement_of(
@@ -207,11 +201,14 @@ def describe(
     """
     scenario, uav_m = situation.scenario, placement.uav_m
     service = assess(situation, uav_m, planned=cells)
-    powers_w = map(number_or_none, situation.own_power_w(uav_m))
-    posts = zip(names, _stored_positions(scenario, uav_m), powers_w, _bindings(situation, service, uav_m), strict=True)
-    uavs = [PlannedUav(id=name, **place, power_w=power_w, binding=binding) for name, place, power_w, binding in posts]
     cell_ids = [*situation.station_ids, *names]
     uplinks = BackhaulPaths(situation, service, uav_m, cell_ids) if situation.backhaul else None
+    paths, places = uplinks.of_uavs() if uplinks else [{}] * len(names), _stored_positions(scenario, uav_m)
+    posts = zip(names, places, paths, situation.own_power_w(uav_m), _bindings(situation, service, uav_m), strict=True)
+    uavs = tuple(
+        PlannedUav(id=name, **place, **path, power_w=number_or_none(power_w), binding=binding)
+        for name, place, path, power_w, binding in posts
+    )
     served_by_uavs, smaller_fleets = of_smaller_fleets(situation, uav_m, service, placement.smaller_m)
     wider_m, with_more_uavs = placement.wider_m, None
     if wider_m is not None and (share := assess(situation, wider_m).share or 0) > (service.share or 0):
@@ -223,7 +220,7 @@ def describe(
         method="given" if given else "custom" if situation.hooks.method else scenario.planner.method,
         regions=scenario.planner.regions,
         anchors=situation.anchor_mode,
-        uavs=tuple(uplinks.with_paths(uavs) if uplinks else uavs),
+        uavs=uavs,
         lower_bound=min(placement.lower_bound, len(uavs)),
         uavs_needed=placement.uavs_needed,
         gap=placement.uavs_needed - placement.lower_bound,
@@ -469,11 +466,10 @@ def with_plan(scenario: Scenario, plan: Plan, source: str = "plan") -> Scenario:
     for number, planned in enumerate(plan.users, start=1):
         where = f"{source}: users[{number}]"
         user = users.get(planned.id) or users.get(re.sub(r" \(\d+\)$", "", planned.id))  # A crowd's parts may differ.
-        if user is None and any(planned.id.startswith(f"{area.name} #") for area in plan.service_areas):
-            continue
-        if user is None and _is_a_renamed_row(scenario, planned):
-            continue
         if user is None:
+            is_a_test_place = any(planned.id.startswith(f"{area.name} #") for area in plan.service_areas)
+            if is_a_test_place or _is_a_renamed_row(scenario, planned):
+                continue
             raise InputError(where, f"user {planned.id!r} is not in {scenario.source}", advice)
         if planned.x_m is not None and planned.y_m is not None:
             moved_m = math.dist((planned.x_m, planned.y_m), (user.x_m or 0.0, user.y_m or 0.0))

@@ -298,7 +298,15 @@ class Risk(_Record):
     question: str = ""
 
 
-class SmallerFleet(_Record):
+class _Fleet(_Record):
+    """These fields say whom some UAVs in the air serve."""
+
+    uavs: int
+    users_served: int
+    people_served: int
+
+
+class SmallerFleet(_Fleet):
     """A smaller fleet is the best layout that was found with fewer UAVs. Test places are not among its users.
 
     Attributes
@@ -312,15 +320,12 @@ class SmallerFleet(_Record):
         cell `capacity`, which is air time, `spectrum` or `connections`.
     """
 
-    uavs: int
-    users_served: int
-    people_served: int
     users_unlocated: int = 0
     people_unlocated: int = 0
     lacking: dict[str, int] = {}
 
 
-class GivenFleet(_Record):
+class GivenFleet(_Fleet):
     """A fleet that cannot give everything keeps this up. Test places are not among its users.
 
     Attributes
@@ -334,9 +339,6 @@ class GivenFleet(_Record):
     """
 
     more_uavs: int
-    uavs: int
-    users_served: int
-    people_served: int
     users_unlocated: int
     people_unlocated: int
 
@@ -357,7 +359,7 @@ class ExpectedShare(_Record):
     horizontal_rmse_m: float | None = None
 
 
-class WithAllAnchors(_Record):
+class WithAllAnchors(_Fleet):
     """A plan would give this if each fix held all anchors, where that serves more users than one UAV in a fix.
 
     Attributes
@@ -365,10 +367,6 @@ class WithAllAnchors(_Record):
     uavs, users_served, people_served
         The UAVs of that plan, and the users and people whom they serve.
     """
-
-    uavs: int
-    users_served: int
-    people_served: int
 
 
 @dataclass
@@ -534,10 +532,9 @@ class Plan(_Record, Displayed):
             "cells": renamed(self.cells, "id"),
         }
         if self.backhaul:
-            links, points = self.backhaul.links, self.backhaul.single_points
-            changes["backhaul"] = BackhaulPlan(
-                links=renamed(links, "node", "uplink"), single_points=renamed(points, "node", "cells")
-            )
+            links = renamed(self.backhaul.links, "node", "uplink")
+            points = renamed(self.backhaul.single_points, "node", "cells")
+            changes["backhaul"] = BackhaulPlan(links=links, single_points=points)
         return self.model_copy(update=changes)
 
     @property

@@ -16,17 +16,7 @@ from ilacsim.planner.evaluation.assignment import TOLERANCE_USED, demand_of
 from ilacsim.planner.evaluation.service import Service, assess, choose_servers, is_safe
 from ilacsim.planner.evaluation.situation import ACCURACY, RATE, Situation
 from ilacsim.planner.evaluation.unserved import OutOfReach, UnservedCause
-from ilacsim.planner.plan import (
-    BackhaulPlan,
-    CellPlan,
-    GivenFleet,
-    Link,
-    Overload,
-    Plan,
-    PlannedUav,
-    SinglePoint,
-    SmallerFleet,
-)
+from ilacsim.planner.plan import BackhaulPlan, CellPlan, GivenFleet, Link, Overload, Plan, SinglePoint, SmallerFleet
 from ilacsim.planner.theory.queueing import forecast
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.model.flight.routes import router_for
@@ -132,12 +122,11 @@ class BackhaulPaths:
         sending = situation.is_uav(uav_m) | np.isin(np.arange(len(cell_ids)), service.server[self._served])
         self._in_use = self._crosses @ sending
 
-    def with_paths(self, uavs: Sequence[PlannedUav]) -> Iterator[PlannedUav]:
-        """Yield each UAV with its next node and its role."""
+    def of_uavs(self) -> Iterator[dict[str, Any]]:
+        """Yield the fields `uplink` and `role` of each UAV."""
         relays = self._relays()
-        for cell, uav in enumerate(uavs, start=self._stations):
-            uplink, role = uplink_id(self._uplink[cell], self._ids), "relay" if cell in relays else "service"
-            yield uav.model_copy(update={"uplink": uplink, "role": role})
+        for cell in range(self._stations, len(self._ids)):
+            yield {"uplink": uplink_id(self._uplink[cell], self._ids), "role": "relay" if cell in relays else "service"}
 
     def _relays(self) -> list[int]:
         """Find the UAVs that carry others, and that could all go if backhaul were free."""

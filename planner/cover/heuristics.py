@@ -6,7 +6,6 @@ Rows that stay open gain weight, which drives the search out of local minima (af
 """
 
 import math
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,10 +43,7 @@ class Cover:
 
     def depth_among(self, rows: Ints) -> Ints:
         """Count how many of these rows each column hits."""
-        depth = np.zeros(self.by_row.shape[1], np.int32)
-        for row in rows:
-            depth[members(self.by_row, row)] += 1
-        return depth
+        return np.bincount(self.by_row[rows].indices, minlength=self.by_row.shape[1])
 
     def add(self, column: int) -> None:
         """Choose a column, and close the rows that it hits."""
@@ -65,13 +61,10 @@ class Cover:
         return self.chosen
 
 
-def without_redundant(by_column: sparse.csc_array, chosen: Iterable[int]) -> list[int]:
+def without_redundant(by_column: sparse.csc_array, chosen: list[int]) -> list[int]:
     """Drop, in the order given, the columns whose rows are all hit by others."""
-    kept = list(chosen)
-    count = np.zeros(by_column.shape[0], int)
-    for column in kept:
-        count[members(by_column, column)] += 1
-    for column in list(kept):
+    kept, count = chosen.copy(), by_column[:, chosen].sum(axis=1)
+    for column in chosen:
         if (count[members(by_column, column)] > 1).all():
             count[members(by_column, column)] -= 1
             kept.remove(column)

@@ -30,7 +30,6 @@ class BackhaulGraph:
 
     def __init__(self, situation: Situation, candidate_m: Floats) -> None:
         self.candidate_m = candidate_m
-        self.is_flat = situation.scenario.ground.is_flat
         assert situation.backhaul
         self._model = situation.backhaul
         self.range_m = self._model.range_m
@@ -58,9 +57,8 @@ class BackhaulGraph:
         # By hub and node: the distance, and that of its shortest link.
         self._away_m, self._link_m = np.full((2, len(self.hubs), self.root + len(self.hubs)), _FAR_M)
         for hub, members_m in enumerate(self._hub_m):
-            self._away_m[hub, self.root :] = [
-                scipy.spatial.distance.cdist(members_m, other_m).min(initial=_FAR_M) for other_m in self._hub_m
-            ]
+            between_m = (scipy.spatial.distance.cdist(members_m, other_m) for other_m in self._hub_m)
+            self._away_m[hub, self.root :] = [each_m.min(initial=_FAR_M) for each_m in between_m]
             for member_m in members_m:
                 self._add_member(hub, member_m)
         if self._model.uavs_are_gateways:
@@ -149,7 +147,7 @@ class BackhaulGraph:
             link_m = self._link_m[hub - self.root, ring]
             parent[hub] = ring[link_m.argmin()] if link_m.min() < _FAR_M else _UNREACHED
         tree = scipy.spatial.KDTree(self.candidate_m[:, ring].T, balanced_tree=False)
-        for rank in range(1 if self.is_flat else _NEAREST_TRIED):
+        for rank in range(1 if self._model.ground.is_flat else _NEAREST_TRIED):
             waiting = np.flatnonzero(parent[: self.root] == _UNREACHED)
             point_m = self.candidate_m[:, waiting].T + np.array([0, 0, rank * self.range_m / 4])
             index = np.asarray(tree.query(point_m, distance_upper_bound=self.range_m * (1 + 1e-9 + rank / 4))[1])

@@ -180,10 +180,7 @@ class Constraints:
 
     def best_positions(self, position_m: Floats) -> Ints:
         """Return, for each row, the index of the position that comes closest to meeting it."""
-        best = np.zeros(len(self), int)
-        for rows, shortfall in self.chunks(position_m):
-            best[rows] = shortfall.argmin(axis=1)
-        return best
+        return np.array([best for _, shortfall in self.chunks(position_m) for best in shortfall.argmin(axis=1)], int)
 
     def margin_m(self, position_m: Floats) -> Floats:
         """Return how far a UAV can stray from each position before each row fails, to first order."""

@@ -234,10 +234,8 @@ class Situation:
 
     def tightened(self, factors: Floats) -> Self:
         """Return the same users, with each accuracy made harder by its factor of `Accuracy.optimism`."""
-        needs = self.needs.copy()
-        needs[OPT_D] *= factors[0]
-        needs[HORIZONTAL:] /= factors[1:]
-        return self.with_needs(needs)
+        rate_bps, opt_d, *rmse_m = self.needs
+        return self.with_needs(np.array([rate_bps, opt_d * factors[0], *(rmse_m / factors[1:])]))
 
     def worst_shortfall(self, attained: Floats) -> Floats:
         """Return each user's largest `accuracy_shortfall`. `attained` has shape (3, users) or (3, cases, users)."""

@@ -151,15 +151,14 @@ def _circles(situation: Situation, user: int, candidate_m: Floats) -> Bools:
 
 _MOST_TIGHTENINGS = 6
 _TIGHTER = 1.02
+_AS_ASKED = np.ones((3, 1))
 
 
 class FourthAnchor(RegionCover):
     """Each accuracy that needs a UAV, and can have one, has a region. The regions are those of the CRLB."""
 
-    def __init__(self, situation: Situation, candidate_m: Floats, factors: Floats | None = None, rounds: int = 0):
-        self._situation = situation
-        self._factors = np.ones((3, len(situation.user_ids))) if factors is None else factors
-        self._rounds = rounds
+    def __init__(self, situation: Situation, candidate_m: Floats, factors: Floats = _AS_ASKED, rounds: int = 0):
+        self._situation, self._factors, self._rounds = situation, factors, rounds
         may_tighten = rounds < _MOST_TIGHTENINGS and not situation.hooks.method
         self.is_provisional = situation.scenario.is_predicted and may_tighten
         super().__init__(_accuracy_regions(situation.tightened(self._factors), candidate_m))

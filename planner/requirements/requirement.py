@@ -183,8 +183,7 @@ class Spacing(Requirement):
 
     def crowded_pairs(self, uav_m: Floats) -> Ints:
         """Return the pairs that are too close, by their indices in `uav_m`, the earlier first; shape (pairs, 2)."""
-        pairs = np.argwhere(self._too_close(uav_m, uav_m))
-        return pairs[pairs[:, 0] < pairs[:, 1]]
+        return np.argwhere(np.triu(self._too_close(uav_m, uav_m), 1))
 
     def with_room(self, layout: Layout, options: Ints) -> Ints:
         """Return the options that are free, and far enough from every UAV."""

@@ -190,9 +190,7 @@ class Bound:
                 shape_size += copies * (np.einsum("jin,jn->in", self.factor, term_m) ** 2).sum(axis=0)
         horizontal = (size_m2[0] + size_m2[1]) / (self.covariance_m2[0, 0] + self.covariance_m2[1, 1])
         of_rmse = np.sqrt(np.maximum(horizontal, size_m2[2] / self.covariance_m2[2, 2]))
-        return Curvature(
-            bias_m, np.where(self.regular, of_rmse, np.inf), np.where(self.regular, np.sqrt(shape_size), np.inf)
-        )
+        return Curvature(bias_m, *np.where(self.regular, [of_rmse, np.sqrt(shape_size)], np.inf))
 
 
 SAFE_EVIDENCE = 70.0

@@ -35,13 +35,10 @@ def statistics_of(links: MeanLinks, snr_per_gain: Floats | float, error_m2: floa
     table = np.zeros(links.path_gain.shape, STATISTICS)
     table["los_snr"] = links.gain_at(1.0) * snr_per_gain
     table["nlos_snr"] = links.gain_at(0.0) * snr_per_gain
-    table["los_probability"] = links.los_probability
-    table["los_shadowing_db"] = links.los_shadowing_db
-    table["nlos_shadowing_db"] = links.nlos_shadowing_db
-    table["wall_db"] = links.wall_db
+    for name in ("los_probability", "los_is_static", "los_shadowing_db", "nlos_shadowing_db", "wall_db"):
+        table[name] = getattr(links, name)
     table["airborne"] = airborne
     table["blocked"] = links.terrain.blocked
-    table["los_is_static"] = links.los_is_static
     table["steady_m2"] = error_m2 + links.terrain.map_variance_m2()
     return table
 

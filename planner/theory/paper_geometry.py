@@ -57,13 +57,9 @@ class Cone:
         east, north, up = self.normal
         tilt = self.level**2 - east**2 - north**2
         opening = math.sqrt(max(float(self.normal @ self.normal) - self.level**2, 0.0))
-        centre_m = self.apex_m[:2] + self.normal[:2] * up * rise_m / tilt
-        return Ellipse(
-            (float(centre_m[0]), float(centre_m[1])),
-            major_m=abs(rise_m) * self.level * opening / tilt,
-            minor_m=abs(rise_m) * opening / math.sqrt(tilt),
-            angle_rad=math.atan2(north, east) % math.pi,
-        )
+        x_m, y_m = (self.apex_m[:2] + self.normal[:2] * up * rise_m / tilt).tolist()
+        major_m, minor_m = abs(rise_m) * self.level * opening / tilt, abs(rise_m) * opening / math.sqrt(tilt)
+        return Ellipse((x_m, y_m), major_m, minor_m, angle_rad=math.atan2(north, east) % math.pi)
 
 
 class StationGeometry:
