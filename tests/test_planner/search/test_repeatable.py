@@ -9,8 +9,6 @@ import pytest
 import ilacsim
 from tests.support import CASES, WIDE, case, examples, places
 
-pytestmark = pytest.mark.usefixtures("without_forecasts")
-
 FAULTS = CASES / "faults" / "answers"
 SHARED = {"technology": "lte", "shared": True, "channels": 2, "session_s": 60, "idle_s": 300}
 KINDS = {
@@ -78,6 +76,7 @@ def test_shuffling_a_crowd_changes_no_risk(seed):
     assert 40 < first[0].users_served < 80 and others == [first] * 3
 
 
+@pytest.mark.usefixtures("without_forecasts")
 def test_reversing_forty_users_changes_no_post_among_many_equal_layouts():
     keys = tomllib.loads((CASES / "scattered-1.toml").read_text())
     keys |= {"backhaul": {"range_m": 700}, "planner": {"grid_m": 50, "effort": 0.1}}
@@ -85,6 +84,7 @@ def test_reversing_forty_users_changes_no_post_among_many_equal_layouts():
     assert forward.uav_m.tolist() == backward.uav_m.tolist()
 
 
+@pytest.mark.usefixtures("without_forecasts")
 def test_cells_that_drown_each_other_are_placed_afresh_in_either_order():
     """On one channel, no added UAV helps the user indoors. Four that are placed well serve everyone."""
     keys = tomllib.loads((FAULTS / "order.toml").read_text())
@@ -95,6 +95,7 @@ def test_cells_that_drown_each_other_are_placed_afresh_in_either_order():
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("without_forecasts")
 def test_less_demand_takes_no_more_uavs():
     less, more = (ilacsim.plan(FAULTS / name) for name in ("demand.toml", "demand-plus15.toml"))
     assert not less.unserved and not more.unserved
@@ -102,6 +103,7 @@ def test_less_demand_takes_no_more_uavs():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("without_forecasts")
 def test_most_seeds_find_a_chain_that_no_single_move_leads_to():
     """The given chain shows that three will do. A search that only takes moves for the better seldom finds one."""
     chain = places("uav", [[870, 560, 60], [450, 800, 60], [150, 680, 60]])
