@@ -515,7 +515,10 @@ class Backhaul(Table):
 
 
 class FixedUav(Table):
-    """A fixed UAV has a hover position that is given, not planned."""
+    """A fixed UAV has a hover position that is given, not planned.
+
+    A new post of a later plan has the lowest power of the given UAVs.
+    """
 
     id: Id = key(..., "This name identifies the UAV.")
     x_m: Metres = key(..., "The UAV hovers this many metres east of the origin.")
