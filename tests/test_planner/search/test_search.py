@@ -1,6 +1,7 @@
 """The one search: requirements that it has never heard of, and what each UAV buys."""
 
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -52,6 +53,10 @@ def usual_plan(size):
     return ilacsim.plan(scattered(fleet__size=size))
 
 
+def shortfall_of(plan, requirement):
+    return requirement.shortfall(SimpleNamespace(uav_m=plan.uav_m.T))
+
+
 def served(plan):
     return len(plan.users) - len({miss.user for miss in plan.unserved})
 
@@ -63,9 +68,9 @@ def test_a_made_up_requirement_holds_with_backhaul_and_a_small_fleet(kind, size)
     scenario, usual = scattered(fleet__size=size), usual_plan(size)
     first_relay = next(uav for uav in usual.uavs if uav.uplink == "base")
     requirement = KeepAway([first_relay.x_m, first_relay.y_m]) if kind == "keep away" else NeverInLine()
-    assert requirement.shortfall(usual) > 0 or size
+    assert shortfall_of(usual, requirement) > 0 or size
     plan = plan_deployment(scenario, extra=[requirement])
-    assert requirement.shortfall(plan) == 0
+    assert shortfall_of(plan, requirement) == 0
     assert with_a_path(planned_graph(scenario, plan)) >= {uav.id for uav in plan.uavs}
     assert len(plan.uavs) <= (size or len(usual.uavs) + 3)
     assert served(plan) >= (0.6 * served(usual) if size else 40)
@@ -75,7 +80,7 @@ def test_a_made_up_requirement_holds_with_backhaul_and_a_small_fleet(kind, size)
 def test_a_made_up_requirement_can_ask_for_a_uav():
     scenario = scattered()
     plan = plan_deployment(scenario, extra=[Lookout()])
-    assert Lookout().shortfall(plan) <= 0 < Lookout().shortfall(usual_plan(None))
+    assert shortfall_of(plan, Lookout()) <= 0 < shortfall_of(usual_plan(None), Lookout())
     assert not plan.unserved and with_a_path(planned_graph(scenario, plan)) >= {uav.id for uav in plan.uavs}
 
 

@@ -1,10 +1,11 @@
 """What has happened by second 0 gives the same plan and answer as a scenario that was written without it."""
 
+import numpy as np
 import pytest
 
 import ilacsim
 from ilacsim.analysis.results import save_plan
-from tests.support import TWO_UAVS, WIDE, case, event, places, square
+from tests.support import TWO_UAVS, WIDE, case, errors_m, event, places, square
 
 USERS = places("u", [(100, 80, 1.5), (480, 60, 1.5), (260, 420, 1.5)], rate_bps=2.6e6, horizontal_rmse_m=30)
 KEYS = {"duration_s": 150, "planner.grid_m": 50, "positioning.period_s": 5.12}
@@ -45,7 +46,13 @@ def test_a_run_starts_from_it_and_has_no_cause_to_plan_again():
     assert len(run.plans) == 1 and run.plan.uavs == plain.plan.uavs
     assert run.rates["rate_bps"].equals(plain.rates["rate_bps"]) and "bs2" not in set(run.toas["anchor"])
     assert run.events.query("entity == 'bs2'")["event"].tolist() == ["station_down"]
-    assert ilacsim.validate(run).answer == ilacsim.validate(plain).answer
+    # The dead mast keeps its pattern, so the UAVs get others. That redraws the thermal noise, a few centimetres.
+    assert np.abs(errors_m(run.fixes.query("settled")) - errors_m(plain.fixes.query("settled"))).mean() < 0.05
+    said, plainly = (
+        [sentence for sentence in ilacsim.validate(each).answer.sentences if "RMSE" not in sentence]
+        for each in (run, plain)
+    )
+    assert said and said == plainly
 
 
 def test_who_has_gone_by_then_can_come_back():

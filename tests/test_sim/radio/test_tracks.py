@@ -63,16 +63,16 @@ def test_a_late_path_that_stays_is_not_averaged_away():
     assert track_m.median() > single_m.median() / 3 and 0.9 <= covered <= 0.99
 
 
-def test_tracking_changes_no_fix_and_no_verdict(triangle_run):
-    run = ilacsim.simulate(case(positioning__track=True))
-    assert run.fixes[triangle_run.fixes.columns].equals(triangle_run.fixes)
-    summary, untracked = ilacsim.validate(run).summary, ilacsim.validate(triangle_run).summary
+def test_tracking_changes_no_fix_and_no_verdict():
+    run, plain = (ilacsim.simulate(case(positioning__track=track)) for track in (True, False))
+    assert run.fixes[plain.fixes.columns].equals(plain.fixes)
+    summary, untracked = ilacsim.validate(run).summary, ilacsim.validate(plain).summary
     assert summary["service"] == untracked["service"] and summary["headlines"][:2] == untracked["headlines"][:2]
     verdicts, before = ({check["name"]: check["verdict"] for check in each["checks"]} for each in (summary, untracked))
     assert verdicts == before | {"track_coverage": "pass"}
     first_s = run.fixes.dropna(subset="track_x_m").query("track_error_95_m <= 50").groupby("user")["time_s"].min()
     assert {user["id"]: user["time_to_50m_s"] for user in summary["users"]} == pytest.approx(first_s.to_dict())
-    assert triangle_run.summary["tracking"] is None
+    assert untracked["tracking"] is None
 
 
 def test_the_size_of_a_batch_changes_nothing(monkeypatch):
