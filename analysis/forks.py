@@ -1,4 +1,5 @@
-"""This module puts work that holds Python's lock on other cores: compiling kernels, and drawing figures.
+"""This module puts work that holds Python's lock on other cores: compiling kernels, drawing figures, and what a run
+works out beside its plan and its flight.
 
 Only the command may fork: in a user's program, another thread could hold a lock that the work needs.
 """
@@ -14,6 +15,8 @@ from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing.connection import wait
 from typing import Any, TypeVar
+
+from ilacsim.scenarios.errors import quietly
 
 _MOST_PROCESSES = 4
 
@@ -39,7 +42,8 @@ def _settle_in(tasks: Mapping[str, Callable[[], Any]]) -> None:
 
 
 def _call(name: str) -> Any:
-    return _inherited[name]()
+    with quietly():  # A note would take the terminal's lock.
+        return _inherited[name]()
 
 
 def _process_count() -> int:
@@ -56,7 +60,7 @@ def meanwhile(tasks: Mapping[str, Callable[[], Result]], may_fork: bool) -> Iter
     results: dict[str, Result] = {}
     futures = {}
     with ExitStack() as stack:
-        if may_fork and _process_count() > 1:
+        if may_fork and tasks and _process_count() > 1:
             with suppress(OSError, RuntimeError), warnings.catch_warnings():  # No room for a process, or for a thread.
                 warnings.filterwarnings("ignore", ".*multi-threaded", DeprecationWarning)
                 processes = min(_process_count(), len(tasks))

@@ -1,9 +1,12 @@
 """This module writes whole results: a plan, a run with its report, and a report that is made again."""
 
 import weakref
+from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 from ilacsim.analysis.forks import meanwhile
 from ilacsim.analysis.progress import progress
@@ -17,12 +20,13 @@ from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
 from ilacsim.scenarios.loading.load import TERRAIN_FILE, pinned, store_scenario
 from ilacsim.scenarios.model.terrain.ground import buildings_file
 from ilacsim.scenarios.schema.scenario import Scenario
-from ilacsim.sim.fleet.trials import first_plan
+from ilacsim.sim.fleet.trials import first_plan, forecast, plan_for_the_fleet
 from ilacsim.sim.precompile import kernel_loaders
 from ilacsim.sim.records.run import GIVEN_PLAN, RUN_FILES, Run, record_run
 from ilacsim.sim.records.storage import adopt, result_folder, write_json
 from ilacsim.sim.records.tables import write_table
 from ilacsim.sim.sizing import planned_phases
+from ilacsim.sim.without_uavs import availability_without_uavs
 
 ANALYSIS_FILES = ("summary.json", "outages.csv", "report.html")
 _PLAN_FILES = ("plan.json", "scenario.toml", "plan.png", "plan.html")
@@ -36,13 +40,19 @@ def _terrain_files(scenario: Scenario) -> list[str]:
 def _record(scenario: Scenario, folder: Path, hooks: Hooks, given: Plan | None, may_fork: bool) -> None:
     progress("Planning", 0.0)
     scenario = pinned(with_users_drawn(scenario))
-    with meanwhile(kernel_loaders(scenario) if may_fork else {}, may_fork):  # This shortens only a first run.
-        plan = first_plan(scenario, hooks)
+    asides: dict[str, Callable[[], Any]] = {**kernel_loaders(scenario)} if may_fork else {}
+    asides["without"] = partial(availability_without_uavs, scenario, hooks)
+    with meanwhile(asides, may_fork) as found:
+        plan = plan_for_the_fleet(scenario, hooks)
     duration_s = scenario.duration_s
     listeners = [lambda batch: progress("Flying", batch.scene.times_s[-1] / duration_s)]
-    record_run(scenario, folder, listeners, hooks, plan, also_without_uavs=True)
+    asides = {} if hooks.controller else {"plan.json": lambda: forecast(scenario, plan, hooks).to_json()}
+    with meanwhile(asides, may_fork) as texts:
+        record_run(scenario, folder, listeners, hooks, plan, without_uavs=found["without"])
     if given and given.users:
-        (folder / GIVEN_PLAN).write_text(given.to_json(), encoding="utf-8")
+        texts[GIVEN_PLAN] = given.to_json()
+    for name, text in texts.items():
+        (folder / name).write_text(text, encoding="utf-8")
 
 
 def plan_in_words(scenario: Scenario, plan: Plan, hooks: Hooks) -> tuple[Answer, list[Headline]]:

@@ -38,9 +38,11 @@ def load_scheduler() -> None:
 
 def kernel_loaders(scenario: Scenario) -> dict[str, Callable[[], None]]:
     """Return those of the functions above that a flight of this scenario needs, by name."""
-    loaders: dict[str, Callable[[], None]] = {"estimator": load_estimator}
+    loaders: dict[str, Callable[[], None]] = {}
     if scenario.positioning.track:
         loaders["tracker"] = load_tracker
     if scenario.radio.shared:
         loaders["scheduler"] = load_scheduler
+    if not scenario.stations:  # Or else the flight without UAVs loads it at the same time.
+        loaders["estimator"] = load_estimator
     return loaders

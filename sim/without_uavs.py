@@ -5,8 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ilacsim.planner.evaluation.situation import Situation
+from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.errors import quietly
-from ilacsim.sim.radio.association import Cause, emptied
+from ilacsim.scenarios.hooks import Hooks
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.radio.association import Cause
 from ilacsim.sim.radio.network import Batch
 from ilacsim.sim.simulation import Simulation
 
@@ -14,9 +18,9 @@ _SAMPLES, _FEWEST_OCCASIONS = 4000, 16
 """Occasions are spread evenly over the run, so that all users together have about so many."""
 
 
-def availability_without_uavs(flown: Simulation) -> dict[str, float | None]:
+def availability_without_uavs(scenario: Scenario, hooks: Hooks) -> dict[str, float]:
     """Return the shares of the users' time with their `rate`, and with a good `position`, under the same draws."""
-    scenario, counts = flown.scenario, np.zeros(3)
+    counts = np.zeros(3)
 
     def count(batch: Batch) -> None:
         located = np.sum(batch.fix_causes() == Cause.NONE) if batch.takes_fixes else 0
@@ -28,12 +32,13 @@ def availability_without_uavs(flown: Simulation) -> dict[str, float | None]:
             "controller": scenario.controller.model_copy(update={"replan": False}),
             "events": tuple(event for event in scenario.events if event.type != "uav_down"),
         }
-        hooks = replace(flown.hooks, controller=None, method=None)
+        hooks = replace(hooks, controller=None, method=None)
         simulation = Simulation(scenario.model_copy(update=keys), [count], hooks)
         occasions = max(_SAMPLES // len(scenario.users), _FEWEST_OCCASIONS)
         simulation.occasions.only_sample(math.ceil(scenario.occasion_count / occasions))
         # Only shared cells need a plan, for their channels and their load. Elsewhere everyone takes the best mast.
+        no_plan = Plan(uavs=(), anchors=Situation.at_start(scenario).anchor_mode)
         with quietly():
-            simulation.run(None if scenario.radio.shared else emptied(flown.world.plans[0]))
+            simulation.run(None if scenario.radio.shared else no_plan)
     rate, position = (counts[1:] / max(counts[0], 1)).tolist()
-    return {"rate": rate, "position": position if flown.world.takes_fixes else None}
+    return {"rate": rate, "position": position}

@@ -82,6 +82,11 @@ def plan_for_the_fleet(scenario: Scenario, hooks: Hooks = NO_HOOKS) -> Plan:
     return plan_deployment(scenario, hooks, to_hold=uavs_to_hold)
 
 
+def forecast(scenario: Scenario, plan: Plan, hooks: Hooks) -> Plan:
+    """Return a first plan with its forecasts, on which no flight depends."""
+    return with_forecasts(scenario, plan, hooks, uavs_to_hold)
+
+
 def first_plan(scenario: Scenario, hooks: Hooks = NO_HOOKS) -> Plan:
     """Return the plan for the fleet, with its forecasts."""
-    return with_forecasts(scenario, plan_for_the_fleet(scenario, hooks), hooks, uavs_to_hold)
+    return forecast(scenario, plan_for_the_fleet(scenario, hooks), hooks)

@@ -1,7 +1,7 @@
 """This module records a run in a folder, and opens one."""
 
 import platform
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache, cached_property
 from importlib import metadata
 from os import PathLike
@@ -23,7 +23,6 @@ from ilacsim.sim.records.storage import finish_commit, write_json
 from ilacsim.sim.records.tables import read_frame
 from ilacsim.sim.simulation import Simulation
 from ilacsim.sim.sizing import fleet_results, flight_results
-from ilacsim.sim.without_uavs import availability_without_uavs
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,11 +59,11 @@ def record_run(
     hooks: Hooks = NO_HOOKS,
     first_plan: Plan | None = None,
     with_fleet_size: bool = True,
-    also_without_uavs: bool = False,
+    without_uavs: Mapping[str, float | None] | None = None,
 ) -> Simulation:
     """Simulate, and write the scenario, plans and tables into an empty folder.
 
-    `first_plan` spares the planner.
+    `first_plan` spares the planner, and `without_uavs` is what `availability_without_uavs` found.
 
     run/run.json
     ------------
@@ -88,6 +87,8 @@ def record_run(
         rows = tables.close()
     if not rows[recorder.RATES]:
         raise InputError(f"{scenario.source}: events", "no user is present at any occasion", "Let one appear earlier.")
+    if without_uavs and not simulation.world.takes_fixes:
+        without_uavs = {**without_uavs, "position": None}
     plans = simulation.world.plans
     store_scenario(scenario, hooks, folder / "scenario.toml")
     for number, plan in enumerate(plans, start=1):
@@ -99,7 +100,7 @@ def record_run(
         "plans": len(plans),
         "rows": rows | recorder.write_logs(simulation, folder),
         "fleet": fleet_results(simulation) if with_fleet_size else flight_results(simulation),
-        "without_uavs": availability_without_uavs(simulation) if also_without_uavs else None,
+        "without_uavs": without_uavs,
     }
     write_json(folder / "run.json", facts)
     return simulation

@@ -192,8 +192,7 @@ def staged(
     staging = Path(tempfile.mkdtemp(prefix=_STAGING, dir=folder))
     try:
         yield staging
-        paths = list(staging.iterdir())
-        digests = dict(zip((path.name for path in paths), map_in_order(_digest, paths), strict=True))
+        digests = dict(map_in_order(_synced_digest, list(staging.iterdir())))
         check_writable(folder, kind, digests, keep_others)
         earlier = _manifest(folder)
         if keep_others:
@@ -201,8 +200,7 @@ def staged(
         # Only under runs/ is a folder chosen by the scenario's name. Elsewhere a result keeps no path of its maker's.
         label = _source_label(source) if source and folder.parent.name == "runs" else earlier.source
         _write_manifest(staging / MANIFEST, kind, digests, label)
-        for path in staging.iterdir():
-            _sync(path)
+        _sync(staging / MANIFEST)
         if "plan.json" in digests and not keep_others:
             _remove_exports(folder)
         staging.rename(folder / _COMMIT)
@@ -236,6 +234,11 @@ def _sync(path: Path) -> None:
     """Flush a file to the disk, as a full disk may show only now."""
     with path.open("rb+") as stream:
         os.fsync(stream.fileno())
+
+
+def _synced_digest(path: Path) -> tuple[str, str]:
+    _sync(path)
+    return path.name, _digest(path)
 
 
 def write_json(path: Path, value: object) -> None:
