@@ -3,21 +3,13 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import pandas as pd
 
 from ilacsim.analysis.export.failsafe import Failsafe, failsafe_for
-from ilacsim.analysis.export.flights import (
-    Flight,
-    Hazard,
-    HazardFound,
-    accepted_hazards,
-    as_an_autopilot_flies,
-    flights_of,
-    gaps_in,
-    highest_m,
-)
+from ilacsim.analysis.export.flights import Flight, accepted_hazards, as_an_autopilot_flies, flights_of, highest_m
 from ilacsim.analysis.export.maps import Deployment
 from ilacsim.analysis.export.missions import (
     FENCE,
@@ -34,7 +26,7 @@ from ilacsim.analysis.report.answer import cautions
 from ilacsim.analysis.report.plan_headline import plan_doubts, who_is_left_short
 from ilacsim.analysis.report.wording import counted
 from ilacsim.planner.plan import Plan
-from ilacsim.scenarios.errors import shortened
+from ilacsim.scenarios.errors import notes, shortened
 from ilacsim.scenarios.hooks import NO_HOOKS
 from ilacsim.scenarios.model.flight.airframe import Airframe
 from ilacsim.scenarios.schema.scenario import Scenario
@@ -82,13 +74,25 @@ def cost_of_an_autopilot(simulated: Sequence[Flight], flown: Sequence[Flight]) -
     )
 
 
+def _gaps(scenario: Scenario, flights: Sequence[Flight]) -> Iterator[tuple[str, float, float]]:
+    """Yield each post that falls empty, from when and until when, if pilots start as early or late as is allowed."""
+    error_s = scenario.fleet.start_error_s
+    for post, held in groupby(sorted(flights, key=lambda flight: (flight.post, flight.turn)), lambda one: one.post):
+        turns = list(held)
+        for earlier, later in pairwise(turns):
+            if earlier.leaves_s - error_s < later.on_station_s + error_s:
+                yield post, earlier.leaves_s - error_s, later.on_station_s + error_s
+        if turns[-1].leaves_s < scenario.duration_s:
+            yield post, turns[-1].leaves_s, scenario.duration_s
+
+
 def _of_the_posts(deployment: Deployment, flights: Sequence[Flight]) -> Iterator[str]:
     scenario, plan = deployment.scenario, deployment.plan
     if missing := [uav.id for uav in plan.uavs if all(flight.post != uav.id for flight in flights)]:
         posts = shortened(missing, _LISTED)
         yield f"There is no mission to the post of {posts}: no battery or clear route gets there and back."
-    if gaps := list(gaps_in(scenario, flights)):
-        post, start_s, end_s = max(gaps, key=lambda gap: gap.end_s - gap.start_s)
+    if gaps := list(_gaps(scenario, flights)):
+        post, start_s, end_s = max(gaps, key=lambda gap: gap[2] - gap[1])
         yield (
             f"Posts fall empty {counted(len(gaps), 'time')}; the longest is {end_s - start_s:,.0f} s, at {post} from "
             f"{start_s:,.0f} s. To hold them all, {_fleet_needed(scenario, plan)}."
@@ -136,12 +140,10 @@ def _of_the_flights(scenario: Scenario, height_m: float) -> Iterator[str]:
         )
 
 
-def briefing_for(
-    deployment: Deployment, flights: Sequence[Flight], height_m: float, accepted: Sequence[HazardFound]
-) -> Briefing:
+def briefing_for(deployment: Deployment, flights: Sequence[Flight], height_m: float, accepted: list[str]) -> Briefing:
     """Brief a crew on these flights. What was accepted comes first, then the plan's doubts, and then the airspeed."""
     scenario = deployment.scenario
-    warnings = [f"Accepted as {finding.hazard}: {finding.text}" for finding in accepted]
+    warnings = accepted_hazards(scenario, flights, height_m, accepted)
     warnings += who_is_left_short(scenario, [deployment.plan])
     warnings += [doubt.plain for doubt in plan_doubts(scenario, [deployment.plan])]
     warnings += cautions(scenario, deployment.plan)
@@ -250,25 +252,19 @@ CREW_PAGE, NOTES = "crew.html", "read-before-flying.txt"
 SUFFIXES = {"qgc": ".plan", "wpl": ".waypoints"}
 
 
-class MissionFolder(NamedTuple):
-    """The folder's texts are listed by file name."""
+def mission_folder(planned: Deployment, file_format: str, accepted: list[str]) -> tuple[dict[str, str], list[str], int]:
+    """Return the folder's texts by file name, the files of the first mission to each post, and the number of reliefs.
 
-    texts: dict[str, str]
-    first_missions: list[str]
-    """These are the files of the first mission to each post."""
-    reliefs: int
-    briefing: Briefing
-
-
-def mission_folder(planned: Deployment, file_format: str, accepted: set[Hazard]) -> MissionFolder:
-    """The missions are the simulated sorties, flown with an autopilot's limits whatever the scenario has."""
+    The missions are the simulated sorties, flown with an autopilot's limits whatever the scenario has. The briefing's
+    warnings also go to the log.
+    """
     from ilacsim.analysis.report.pages import page_text
 
     scenario, plan = as_an_autopilot_flies(planned.scenario), planned.plan
     deployment = replace(planned, scenario=scenario)
     simulated = flights = flights_of(scenario, plan)
     height_m, battery_wh = highest_m(scenario, flights), scenario.fleet.battery_wh
-    briefing = briefing_for(deployment, flights, height_m, accepted_hazards(scenario, flights, height_m, accepted))
+    briefing = briefing_for(deployment, flights, height_m, accepted)
     if scenario.fleet != planned.scenario.fleet and flights:
         simulated = flights_of(planned.scenario, plan)
         briefing.warnings.append(cost_of_an_autopilot(simulated, flights))
@@ -299,4 +295,6 @@ def mission_folder(planned: Deployment, file_format: str, accepted: set[Hazard])
     texts[NOTES] = briefing.as_text()
     texts[CREW_PAGE] = page_text("crew.html", name=scenario.name, rows=sheet.to_dict("records"), briefing=briefing)
     first = [file for file, mission in by_file.items() if not mission.flight.turn]
-    return MissionFolder(texts, first, len(by_file) - len(first), briefing)
+    for text in (*briefing.warnings, *planned.scenario.assumptions()):
+        notes.warning("%s", text)
+    return texts, first, len(by_file) - len(first)

@@ -3,7 +3,6 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from enum import StrEnum
 from itertools import groupby, pairwise
 from typing import NamedTuple
 
@@ -69,14 +68,6 @@ class Flight(NamedTuple):
         return self.stops[-1].arrive_s
 
 
-class Gap(NamedTuple):
-    """A post is empty during this time."""
-
-    post: str
-    start_s: float
-    end_s: float
-
-
 def as_an_autopilot_flies(scenario: Scenario) -> Scenario:
     """Give a scenario the field profile's accelerations and cruise floor where it has none, and its start error."""
     field = {default.name: default.value for default in FIELD if default.table == "fleet"}
@@ -109,47 +100,23 @@ def flights_of(scenario: Scenario, plan: Plan) -> list[Flight]:
     return flights
 
 
-def gaps_in(scenario: Scenario, flights: Sequence[Flight]) -> Iterator[Gap]:
-    """Yield the gaps after each post was first held, if pilots start as early or late as the scenario allows."""
-    error_s = scenario.fleet.start_error_s
-    for post, held in groupby(sorted(flights, key=lambda flight: (flight.post, flight.turn)), lambda one: one.post):
-        turns = list(held)
-        for earlier, later in pairwise(turns):
-            if earlier.leaves_s - error_s < later.on_station_s + error_s:
-                yield Gap(post, earlier.leaves_s - error_s, later.on_station_s + error_s)
-        if turns[-1].leaves_s < scenario.duration_s:
-            yield Gap(post, turns[-1].leaves_s, scenario.duration_s)
-
-
 FLAT_GROUND = (
     "The ground is unknown: every height is above a flat plane through the base, and a route may pass through a hill."
 )
 _STEP_M = 2.0
 
 
-class Hazard(StrEnum):
-    """These are the names that `--accept` takes."""
-
-    FLAT_GROUND = "flat-ground"
-    ENDLESS_BATTERY = "endless-battery"
-    HEIGHT = "height"
+HAZARDS = ("flat-ground", "endless-battery", "height")
+"""These are the names that `--accept` takes."""
 
 
-class HazardFound(NamedTuple):
-    """The missions run this risk."""
-
-    hazard: Hazard
-    text: str
-    remedy: str
-
-
-def hazards_named(names: Iterable[str]) -> set[Hazard]:
+def hazards_named(names: Iterable[str]) -> list[str]:
     """Return the risks that have these names, and refuse any other name."""
     wanted = [names] if isinstance(names, str) else list(names)
     for name in wanted:
-        if name not in list(Hazard):
-            raise InputError("--accept", f"{name!r} is unknown", did_you_mean(name, map(str, Hazard)))
-    return set(map(Hazard, wanted))
+        if name not in HAZARDS:
+            raise InputError("--accept", f"{name!r} is unknown", did_you_mean(name, HAZARDS))
+    return wanted
 
 
 def highest_m(scenario: Scenario, flights: Sequence[Flight]) -> float:
@@ -161,26 +128,25 @@ def highest_m(scenario: Scenario, flights: Sequence[Flight]) -> float:
     return round(max(height_m, min(height_m, router.top_m()) + router.braking_m), 3)
 
 
-def _findings(scenario: Scenario, flights: Sequence[Flight], height_m: float) -> Iterator[HazardFound]:
+def _findings(scenario: Scenario, flights: Sequence[Flight], height_m: float) -> Iterator[tuple[str, str, str]]:
+    """Yield the name of each risk that the missions run, what it is, and its remedy."""
     if not scenario.has_terrain:
-        yield HazardFound(Hazard.FLAT_GROUND, FLAT_GROUND, "Give terrain.path")
+        yield "flat-ground", FLAT_GROUND, "Give terrain.path"
     if scenario.fleet.battery_wh is None and not scenario.fleet.tether_m:
         longest_s = max((flight.back_s - flight.take_off_s for flight in flights), default=0.0)
         text = f"Batteries are taken as endless, and the longest sortie lasts {longest_s / 60:,.0f} minutes."
-        yield HazardFound(Hazard.ENDLESS_BATTERY, text, "Set fleet.battery_wh")
+        yield "endless-battery", text, "Set fleet.battery_wh"
     if height_m > scenario.fleet.ceiling_m:
         text = f"UAVs fly up to {height_m:,g} m above the ground, and the ceiling is {scenario.fleet.ceiling_m:g} m."
         is_a_post = scenario.fleet.highest_m > scenario.fleet.ceiling_m or scenario.planner.fixed_uavs
         keys = "fleet.altitudes_m or the given posts" if is_a_post else "fleet.cruise_floor_m or terrain.clearance_m"
-        yield HazardFound(Hazard.HEIGHT, text, f"Lower {keys}, or with a permit raise fleet.ceiling_m")
+        yield "height", text, f"Lower {keys}, or with a permit raise fleet.ceiling_m"
 
 
-def accepted_hazards(
-    scenario: Scenario, flights: Sequence[Flight], height_m: float, accepted: set[Hazard]
-) -> list[HazardFound]:
-    """Return the risks that these flights run. If any is not accepted, refuse them and name all of those."""
+def accepted_hazards(scenario: Scenario, flights: Sequence[Flight], height_m: float, accepted: list[str]) -> list[str]:
+    """Warn of each risk that these flights run. If any is not accepted, refuse them and name all of those."""
     findings = list(_findings(scenario, flights, height_m))
-    if refused := [finding for finding in findings if finding.hazard not in accepted]:
+    if refused := [finding for finding in findings if finding[0] not in accepted]:
         reasons = (f"{text} {remedy}, and plan again; or pass --accept {risk}." for risk, text, remedy in refused)
         raise InputError(scenario.source, "these missions may not be safe, so none was written", "\n  ".join(reasons))
-    return findings
+    return [f"Accepted as {risk}: {text}" for risk, text, _ in findings]

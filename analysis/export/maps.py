@@ -144,10 +144,10 @@ def _feature(feature: MapFeature) -> dict[str, Any]:
     return {"type": "Feature", "properties": properties, "geometry": mapping(shape)}
 
 
-def geojson_files(deployment: Deployment) -> dict[str, str]:
+def geojson_text(deployment: Deployment) -> str:
     """Return one collection of everything on the map."""
     collection = {"type": "FeatureCollection", "features": list(map(_feature, deployment.features()))}
-    return {"deployment.geojson": json.dumps(collection, ensure_ascii=False)}
+    return json.dumps(collection, ensure_ascii=False)
 
 
 _COLOURS = {
@@ -191,7 +191,7 @@ def _add_placemark(folder: ElementTree.Element, feature: MapFeature) -> None:
         _child(geometry, "coordinates", points)
 
 
-def kml_files(deployment: Deployment) -> dict[str, str]:
+def kml_text(deployment: Deployment) -> str:
     """Return one document, with a folder for each kind of feature."""
     root = ElementTree.Element("kml", xmlns="http://www.opengis.net/kml/2.2")
     document = _child(root, "Document")
@@ -207,4 +207,4 @@ def kml_files(deployment: Deployment) -> dict[str, str]:
         for feature in features:
             _add_placemark(folder, feature)
     ElementTree.indent(root)
-    return {"deployment.kml": '<?xml version="1.0" encoding="UTF-8"?>\n' + ElementTree.tostring(root, "unicode") + "\n"}
+    return '<?xml version="1.0" encoding="UTF-8"?>\n' + ElementTree.tostring(root, "unicode") + "\n"

@@ -188,15 +188,13 @@ FENCE = "fence.txt"
 _INCLUSION_CORNER, _EXCLUSION_CORNER, _EXCLUSION_CIRCLE = 5001, 5002, 5004
 
 
-def _line(index: int, item: MissionItem) -> str:
-    is_current = int(index == 0)
-    continues = 1
-    parameters = (f"{value or 0:.9f}" for value in item.parameters)
-    return "\t".join(map(str, [index, is_current, item.frame, item.command, *parameters, continues]))
-
-
 def _text(items: list[MissionItem], first_index: int) -> str:
-    return "\n".join(["QGC WPL 110", *(_line(index, item) for index, item in enumerate(items, first_index)), ""])
+    """A row has its index, whether it is the current one, its item, and a 1 for going on to the next."""
+    lines = ["QGC WPL 110"]
+    for index, (command, frame, parameters) in enumerate(items, first_index):
+        numbers = (f"{value or 0:.9f}" for value in parameters)
+        lines.append("\t".join(map(str, [index, int(index == 0), frame, command, *numbers, 1])))
+    return "\n".join([*lines, ""])
 
 
 def wpl_text(mission: Mission) -> str:
@@ -363,15 +361,10 @@ def parameter_files(scenario: Scenario, failsafe: Failsafe, with_px4: bool) -> l
     return files
 
 
-def battery_files(scenario: Scenario, failsafe: Failsafe, mission: Mission, with_px4: bool) -> list[ParameterFile]:
-    """Return files with only the battery's parameters, for the post of a first mission. Any ArduCopter loads them."""
+def battery_files(scenario: Scenario, failsafe: Failsafe, mission: Mission, with_px4: bool) -> Iterator[ParameterFile]:
+    """Yield files with only the battery's parameters, for the post of a first mission. Any ArduCopter loads them."""
     post = mission.flight.post
     own = failsafe._replace(return_at_wh={post: failsafe.return_at_wh[post]})
-    return [
-        ParameterFile(
-            f"battery-{mission.file_stem}{Path(name).suffix}",
-            autopilot.split()[0],
-            [one for one in parameters if one.name.startswith("BAT")],
-        )
-        for name, autopilot, parameters in parameter_files(scenario, own, with_px4)[1:]
-    ]
+    for name, autopilot, parameters in parameter_files(scenario, own, with_px4)[1:]:
+        of_the_battery = [one for one in parameters if one.name.startswith("BAT")]
+        yield ParameterFile(f"battery-{mission.file_stem}{Path(name).suffix}", autopilot.split()[0], of_the_battery)

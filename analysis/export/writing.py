@@ -1,12 +1,12 @@
 """An export folder is written here from a result folder."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
 
 from ilacsim.analysis.export.crew import CREW_PAGE, SUFFIXES, mission_folder
 from ilacsim.analysis.export.flights import FLAT_GROUND, hazards_named
-from ilacsim.analysis.export.maps import Deployment, geojson_files, kml_files
+from ilacsim.analysis.export.maps import Deployment, geojson_text, kml_text
 from ilacsim.planner.plan import load_plan
 from ilacsim.scenarios.coordinates import LocalFrame
 from ilacsim.scenarios.errors import InputError, did_you_mean, notes, quietly
@@ -18,7 +18,7 @@ from ilacsim.sim.fleet.posts import WORDS
 from ilacsim.sim.records.run import Run, plan_file
 from ilacsim.sim.records.storage import EXPORT, finish_commit, result_folder
 
-_GEOGRAPHIC = {"geojson": geojson_files, "kml": kml_files}
+_GEOGRAPHIC = {"geojson": geojson_text, "kml": kml_text}
 FORMATS = (*_GEOGRAPHIC, *SUFFIXES, "geotiff", "pdf")
 
 
@@ -42,11 +42,14 @@ def _deployment(folder: Path, origin_deg: tuple[float, float] | None, plan_numbe
     return Deployment(scenario, plan, {str(name): track for name, track in tracks if len(track) > 1}, frame)
 
 
-def _refuse_after_a_mishap(folder: Path) -> None:
-    """Missions are made from what is believed, and the run has shown that to be unsafe."""
+def _refuse_unless_flyable(folder: Path) -> None:
+    """Missions are made from what is believed, which a run may have shown to be unsafe."""
     for mishap in Run(folder).facts["fleet"].get("mishaps", ()) if (folder / "run.json").exists() else ():
         cause = f"in this run {mishap['uav']} {WORDS[mishap['kind']]}, so its missions are not safe"
         raise InputError(str(folder), cause, "Move the keys of [actual] into the scenario itself, and plan again.")
+    if "controller" in load_plan(folder / plan_file(1)).hooks:
+        cause = "was flown by your own controller, and a mission holds one post"
+        raise InputError(str(folder), cause, "Export its tracks as kml or geojson.")
 
 
 def _coverage_files(folder: Path, origin_deg: tuple[float, float] | None, plan_number: int) -> dict[str, bytes]:
@@ -59,6 +62,13 @@ def _coverage_files(folder: Path, origin_deg: tuple[float, float] | None, plan_n
     if crs is None:
         notes.warning("The maps are in the scenario's own metres. Give --origin LAT,LON to tie them to the Earth.")
     return geotiff_files(scenario, plan, crs)
+
+
+def _write(files: Mapping[str, str | bytes], out: Path, format: str) -> list[Path]:
+    with result_folder(out, format + EXPORT, files) as staging:
+        for name, content in files.items():
+            (staging / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return [out / name for name in files]
 
 
 def export(
@@ -98,35 +108,22 @@ def export(
         raise InputError("--format", f"{format!r} is unknown", did_you_mean(format, FORMATS))
     accepted = hazards_named(accept)
     finish_commit(folder)
-    missions = None
+    out = folder / f"export-{format}" if out is None else Path(out)
     if format == "pdf":
         from ilacsim.analysis.export.pictures import pdf_files
 
-        files = pdf_files(Run(folder))
-    elif format == "geotiff":
-        files = _coverage_files(folder, origin_deg, plan_number)
-    elif format in SUFFIXES:
-        with quietly():  # The briefing has the notes of loading.
-            _refuse_after_a_mishap(folder)
-            if "controller" in load_plan(folder / plan_file(1)).hooks:
-                cause = "was flown by your own controller, and a mission holds one post"
-                raise InputError(str(folder), cause, "Export its tracks as kml or geojson.")
-            deployment = _deployment(folder, origin_deg, plan_number)
-        missions = mission_folder(deployment, format, accepted)
-        files = {name: text.encode() for name, text in missions.texts.items()}
-        for text in (*missions.briefing.warnings, *deployment.scenario.assumptions()):
-            notes.warning("%s", text)
-    else:
+        return _write(pdf_files(Run(folder)), out, format)
+    if format == "geotiff":
+        return _write(_coverage_files(folder, origin_deg, plan_number), out, format)
+    if format in _GEOGRAPHIC:
         deployment = _deployment(folder, origin_deg, plan_number)
         if not deployment.scenario.has_terrain:
             notes.warning(FLAT_GROUND)
-        files = {name: text.encode() for name, text in _GEOGRAPHIC[format](deployment).items()}
-    out = folder / f"export-{format}" if out is None else Path(out)
-    with result_folder(out, format + EXPORT, files) as staging:
-        for name, content in files.items():
-            (staging / name).write_bytes(content)
-    if missions is None:
-        return [out / name for name in files]
-    reliefs = f" Reliefs: {missions.reliefs}." if missions.reliefs else ""
-    notes.warning("Print %s: it says who starts when.%s", out / CREW_PAGE, reliefs)
-    return [out / name for name in missions.first_missions]
+        return _write({f"deployment.{format}": _GEOGRAPHIC[format](deployment)}, out, format)
+    with quietly():  # The briefing has the notes of loading.
+        _refuse_unless_flyable(folder)
+        deployment = _deployment(folder, origin_deg, plan_number)
+    texts, first_missions, reliefs = mission_folder(deployment, format, accepted)
+    _write(texts, out, format)
+    notes.warning("Print %s: it says who starts when.%s", out / CREW_PAGE, f" Reliefs: {reliefs}." if reliefs else "")
+    return [out / name for name in first_missions]
