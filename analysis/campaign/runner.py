@@ -17,7 +17,6 @@ from ilacsim.analysis.campaign.store import (
     Point,
     Precision,
     hook_names,
-    save_whole,
 )
 from ilacsim.analysis.campaign.tally import RunTally, tally_run
 from ilacsim.analysis.progress import progress
@@ -26,7 +25,7 @@ from ilacsim.scenarios.errors import InputError
 from ilacsim.scenarios.hooks import Hooks, own_code_note
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.sim.fleet.trials import plan_for_the_fleet
-from ilacsim.sim.records.storage import locked
+from ilacsim.sim.records.storage import locked, save_whole
 
 
 def _with_hooks(copy_hooks: Callable[[], Hooks], function: Callable[..., Any], *arguments: Any) -> Any:

@@ -39,7 +39,7 @@ from ilacsim.scenarios.loading.terrain_window import missing_terrain
 from ilacsim.scenarios.read.text import parse_json, read_text
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.sim.records.run import versions
-from ilacsim.sim.records.storage import check_writable, finish_commit, replacing, staged, write_json
+from ilacsim.sim.records.storage import check_writable, finish_commit, staged, write_json
 
 FEWEST_RUNS_TO_STOP = 10
 
@@ -216,13 +216,6 @@ def is_resumed(design: Path, kind: str, digest: str, results: Sequence[str], inp
         cause = f"holds a {kind} of another scenario, seed, {inputs} or version, and the two cannot be mixed"
         raise InputError(str(design.parent), cause, "Choose another --out.")
     return design.exists()
-
-
-def save_whole(path: Path, content: bytes) -> None:
-    """Write a job's file whole, or not at all."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with replacing(path) as partial:
-        partial.write_bytes(content)
 
 
 class CampaignStore:

@@ -29,7 +29,7 @@ from ilacsim.scenarios.errors import InputError, notes
 from ilacsim.sim.positioning.estimator import NO_BOUNDS
 from ilacsim.sim.positioning.fixes import REASONS, STATUSES, Fixes
 from ilacsim.sim.positioning.kernel.values import DEGENERATE, INCONSISTENT, NO_HEIGHT, NO_ROOT, TWO_ROOTS
-from ilacsim.sim.records.storage import replacing
+from ilacsim.sim.records.storage import save_whole
 from ilacsim.sim.records.tables import as_text
 
 _MANY = 0.05
@@ -127,9 +127,7 @@ def check_output(path: Path, flag: str) -> None:
 
 def save(table: pd.DataFrame, path: Path) -> None:
     """Write the table whole, or not at all."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with replacing(path) as partial:
-        partial.write_text(as_csv(table), encoding="utf-8")
+    save_whole(path, as_csv(table).encode())
 
 
 def _heights_m(z_min: float | None, z_max: float | None) -> tuple[float, float]:

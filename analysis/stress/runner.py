@@ -7,14 +7,7 @@ from itertools import product
 from pathlib import Path
 
 from ilacsim.analysis.campaign.jobs import Failure, Job, open_workers, run_jobs
-from ilacsim.analysis.campaign.store import (
-    CAMPAIGN_FORMAT,
-    Point,
-    check_runs,
-    fingerprint,
-    is_resumed,
-    save_whole,
-)
+from ilacsim.analysis.campaign.store import CAMPAIGN_FORMAT, Point, check_runs, fingerprint, is_resumed
 from ilacsim.analysis.progress import progress
 from ilacsim.analysis.stress.cases import cases_of, fly, plan_for
 from ilacsim.analysis.stress.output import KIND, RESULTS, write_results
@@ -28,7 +21,7 @@ from ilacsim.scenarios.schema.other_worlds import OtherWorld
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.sim.fleet.trials import first_plan
 from ilacsim.sim.records.run import versions
-from ilacsim.sim.records.storage import locked, staged, write_json
+from ilacsim.sim.records.storage import locked, save_whole, staged, write_json
 
 _OUTCOMES = "worlds"
 

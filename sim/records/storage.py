@@ -230,6 +230,13 @@ def replacing(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
+def save_whole(path: Path, content: bytes) -> None:
+    """Write one file whole or not at all, and make its folder if need be."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path) as partial:
+        partial.write_bytes(content)
+
+
 def _sync(path: Path) -> None:
     """Flush a file to the disk, as a full disk may show only now."""
     with path.open("rb+") as stream:
