@@ -98,7 +98,7 @@ def _run(validation: Validation, **values: Any) -> ResultView:
 def _campaign(campaign: Campaign) -> ResultView:
     page = CampaignPage(CampaignStore(campaign.folder), campaign.added_up())
     values = {"title": page.scenarios[0].name, "campaign": campaign, "notes": campaign.summary["notes"]}
-    values |= {"points": page.rows()[:_LISTED_ROWS], "leading": page.leading()}
+    values |= {"points": page.rows[:_LISTED_ROWS], "leading": page.leading}
     return ResultView({name: draw for name, _, draw in page.drawings()}, lambda: values)
 
 

@@ -15,15 +15,7 @@ from matplotlib import ticker
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from ilacsim.analysis.campaign.statistics import (
-    BY_NAME,
-    FOR_PLANNERS,
-    STATISTICS,
-    Estimated,
-    Percentile,
-    PointStatistics,
-    Ratio,
-)
+from ilacsim.analysis.campaign.statistics import BY_NAME, FOR_PLANNERS, STATISTICS, Estimated, PointStatistics, Ratio
 from ilacsim.analysis.campaign.store import RESULT, CampaignStore, label
 from ilacsim.analysis.campaign.tally import EDGES_M, HISTOGRAMS
 from ilacsim.analysis.report.charts import MANY_FAILED
@@ -206,15 +198,10 @@ class CampaignPage:
         self.estimates = [{each.name: point.estimate(each) for each in self.statistics} for point in points]
         self._shown = [store.shown(number, own) for number, own in enumerate(self.estimates, start=1)]
         self.scenarios = [store.scenario(number + 1) for number in range(min(len(points), _MOST_MAPS))]
-
-    def leading(self) -> list[Ratio | Percentile]:
-        """Return the columns of the first table."""
-        return [BY_NAME[name] for name in LEADING if any(name in shown for shown in self._shown)]
-
-    def rows(self) -> list[dict[str, Any]]:
-        """Return each sweep point's label, its number of fixes, and the statistics that are shown."""
-        each = zip(self._values, self._points, self._shown, strict=True)
-        return [{"label": point_label(swept), "fixes": point.fixes, "rows": shown} for swept, point, shown in each]
+        self.leading = [BY_NAME[name] for name in LEADING if any(name in shown for shown in self._shown)]
+        """These are the columns of the first table."""
+        each = zip(self._values, points, self._shown, strict=True)
+        self.rows = [{"label": point_label(swept), "fixes": point.fixes, "rows": shown} for swept, point, shown in each]
 
     def _cdf_figure(self) -> Figure | None:
         """Draw the distributions, and below them their tails."""
@@ -335,5 +322,5 @@ def write_results(store: CampaignStore, points: Sequence[PointStatistics], recor
         _write_rows(staging / "differences.csv", store.design["points"], [({}, 0, 0), *paired])
         write_json(staging / RESULT, record)
         figures = [(title, picture_of(draw, staging / f"{name}.pdf")) for name, title, draw in page.drawings()]
-        shown = {"scenario": page.scenarios[0], "points": page.rows(), "leading": page.leading(), "figures": figures}
+        shown = {"scenario": page.scenarios[0], "points": page.rows, "leading": page.leading, "figures": figures}
         render("campaign.html", staging / "report.html", record=record, statistics=BY_NAME, **shown)

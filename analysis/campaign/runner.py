@@ -1,7 +1,6 @@
 """This module runs a campaign, and resumes one."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,15 +8,7 @@ from typing import Any
 import numpy as np
 
 from ilacsim.analysis.campaign.jobs import Failure, Job, Workers, hook_copier, open_workers, run_jobs
-from ilacsim.analysis.campaign.store import (
-    CAMPAIGN_FORMAT,
-    Campaign,
-    CampaignStore,
-    CampaignTotals,
-    Point,
-    Precision,
-    hook_names,
-)
+from ilacsim.analysis.campaign.store import CAMPAIGN_FORMAT, Campaign, CampaignStore, CampaignTotals, Point, hook_names
 from ilacsim.analysis.campaign.tally import RunTally, tally_run
 from ilacsim.analysis.progress import progress
 from ilacsim.planner.plan import Plan, load_plan
@@ -37,17 +28,15 @@ def _repeat_run(scenario: Scenario, of_the_run: Scenario, hooks: Hooks) -> RunTa
     return RunTally.from_bytes(tally_run(of_the_run, plan, False, hooks)[0])
 
 
-@dataclass(frozen=True)
 class _Runner:
     """This hands the workers whatever a campaign's folder still lacks. `points` are keyed by their numbers."""
 
-    store: CampaignStore
-    points: dict[int, Point]
-    workers: Workers | None
-    copy_hooks: dict[int, Callable[[], Hooks]]
+    def __init__(self, store: CampaignStore, points: Sequence[Point], workers: Workers | None) -> None:
+        self.store, self.points, self.workers = store, dict(enumerate(points, start=1)), workers
+        self._copiers = [hook_copier(point.hooks, workers is not None) for point in points]
 
     def _job(self, point: int, *call: Any) -> Job:
-        return partial(_with_hooks, self.copy_hooks[point], *call)
+        return partial(_with_hooks, self._copiers[point - 1], *call)
 
     def refuse_changed_hooks(self) -> None:
         """A function's name says nothing of its code, so before resuming, repeat one stored run of each point."""
@@ -145,18 +134,17 @@ def run_campaign(
     points: Sequence[Point],
     runs: int,
     out: Path,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    until: str | None = None,
-    raw_fixes: bool = False,
+    workers: int | None,
+    scheduler: str | None,
+    until: str | None,
+    raw_fixes: bool,
 ) -> Campaign:
     """Run whatever the folder still lacks, then write the statistics and the report."""
-    store, numbered, hooks = CampaignStore(out), dict(enumerate(points, start=1)), hook_names(points)
-    totals = CampaignTotals(store, len(points), runs, Precision.parse(until) if until else None)
+    store, hooks = CampaignStore(out), hook_names(points)
+    totals = CampaignTotals(store, len(points), runs, until)
     with locked(out):
         with open_workers(workers, scheduler, runs * len(points)) as pool:
-            copiers = {number: hook_copier(point.hooks, pool is not None) for number, point in numbered.items()}
-            runner = _Runner(store, numbered, pool, copiers)
+            runner = _Runner(store, points, pool)
             store.begin(points)
             if hooks:
                 runner.refuse_changed_hooks()
@@ -179,4 +167,4 @@ def campaign_report_again(folder: Path) -> Campaign:
     finished = Campaign(folder)
     with locked(folder):
         write_results(CampaignStore(folder), finished.added_up(), finished.summary)
-    return Campaign(folder)
+    return finished

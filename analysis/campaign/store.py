@@ -6,7 +6,7 @@ import json
 import math
 import zipfile
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -167,32 +167,27 @@ def fingerprint(points: Sequence[Point]) -> str:
     return hashlib.sha256("\0".join(texts).encode()).hexdigest()
 
 
-@dataclass(frozen=True)
-class Precision:
-    """A precision stops a campaign once a statistic's 95 % interval is this narrow at every sweep point."""
+def stopping_rule(until: str | None) -> Callable[[PointStatistics], bool]:
+    """Return a test of whether a sweep point's 95 % interval is narrow enough to stop.
 
-    statistic: str
-    half_width: float
-    relative: bool
+    `until` is `NAME=0.05` in the statistic's unit, or `NAME=2%` of its value. A few runs can agree by chance, so it
+    takes at least ten.
+    """
+    if not until:
+        return lambda _: False
+    name, _, amount = (part.strip() for part in until.partition("="))
+    if name not in BY_NAME:
+        raise InputError(f"--until {until}", f"there is no statistic {name!r}", did_you_mean(name, BY_NAME))
+    width = parse_value(amount.removesuffix("%"))
+    if not isinstance(width, int | float) or not 0 < width < math.inf:
+        raise InputError(f"--until {until}", "needs a positive half-width", f"For example: --until {name}=2%")
 
-    @classmethod
-    def parse(cls, text: str) -> "Precision":
-        """Parse `NAME=0.05` in the statistic's unit, or `NAME=2%` of its value."""
-        name, _, amount = (part.strip() for part in text.partition("="))
-        if name not in BY_NAME:
-            raise InputError(f"--until {text}", f"there is no statistic {name!r}", did_you_mean(name, BY_NAME))
-        value = parse_value(amount.removesuffix("%"))
-        if not isinstance(value, int | float) or not 0 < value < math.inf:
-            raise InputError(f"--until {text}", "needs a positive half-width", f"For example: --until {name}=2%")
-        return cls(name, value / 100 if amount.endswith("%") else value, amount.endswith("%"))
+    def is_precise(point: PointStatistics) -> bool:
+        value, low, high = point.estimate(BY_NAME[name])
+        allowed = width / 100 * abs(value) if amount.endswith("%") else width
+        return point.runs >= FEWEST_RUNS_TO_STOP and math.isfinite(high - low) and (high - low) / 2 <= allowed
 
-    def reached(self, points: Sequence[PointStatistics]) -> bool:
-        """Tell whether every point has it. A few runs can agree by chance, so that takes at least ten."""
-        estimates = (point.estimate(BY_NAME[self.statistic]) for point in points)
-        return all(point.runs >= FEWEST_RUNS_TO_STOP for point in points) and all(
-            math.isfinite(high - low) and (high - low) / 2 <= self.half_width * (abs(value) if self.relative else 1)
-            for value, low, high in estimates
-        )
+    return is_precise
 
 
 CAMPAIGN_FORMAT = 2
@@ -294,8 +289,8 @@ class CampaignStore:
 class CampaignTotals:
     """This adds stored runs strictly in order, so that the result is the same however they were finished."""
 
-    def __init__(self, store: CampaignStore, points: int, runs: int, precision: Precision | None = None) -> None:
-        self._store, self._precision, self.wanted = store, precision, runs
+    def __init__(self, store: CampaignStore, points: int, runs: int, until: str | None = None) -> None:
+        self._store, self._is_precise, self.wanted = store, stopping_rule(until), runs
         self.points = [PointStatistics() for _ in range(points)]
         self.failed: dict[tuple[int, int], str] = {}
         self.runs, self.precise = 0, False
@@ -319,7 +314,7 @@ class CampaignTotals:
                     raise InputError(where, "is missing or damaged", "Run the campaign's command again to redo it.")
                 first = tally if number == 1 else first
                 point.add(tally, first)
-            self.precise = bool(self._precision and self._precision.reached(self.points))
+            self.precise = all(map(self._is_precise, self.points))
 
 
 class Campaign(Displayed):

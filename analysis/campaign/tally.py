@@ -9,7 +9,6 @@ import numpy as np
 
 from ilacsim.analysis.validation.fixes import AXES, FCC_HORIZONTAL_M, FCC_VERTICAL_M, FixTerms, TrackTotals
 from ilacsim.analysis.validation.intervals import effective_count, log_inverse_determinant
-from ilacsim.analysis.validation.links import add_service
 from ilacsim.analysis.validation.loads import add_lateness
 from ilacsim.analysis.validation.reading import Sums
 from ilacsim.analysis.validation.requirements import all_held, overall_verdict, people_asking, requirements_of
@@ -116,10 +115,8 @@ class _Listener:
             self.totals.add_errors(rows, error_m, batch.tracks["error_95_m"])
             self._count(TRACK, error_m[settled])
 
-        needed_bps = np.tile(batch.needs[RATE], batch.shape[0])
-        add_service(
-            sums, user, rate_settled & np.isfinite(needed_bps), batch.uplinks.rate_bps.ravel(), batch.is_short.ravel()
-        )
+        asks_for_a_rate = np.isfinite(np.tile(batch.needs[RATE], batch.shape[0]))
+        sums.add(user, rate_settled & asks_for_a_rate, samples=1, below=batch.is_short.ravel())
         good, rated = (causes.ravel() == Cause.NONE for causes in (batch.fix_causes(), batch.rate_causes()))
         ground, outage = (stations.cell >= 0).ravel(), (stations.gain < stations.predicted_gain).ravel()
         sums.add(

@@ -62,12 +62,7 @@ def _outcomes(jobs: dict[str, Job], folder: Path, workers: int | None, scheduler
 
 
 def run_stress(
-    scenario: Scenario,
-    own: Sequence[OtherWorld],
-    out: Path,
-    runs: int,
-    workers: int | None = None,
-    scheduler: str | None = None,
+    scenario: Scenario, own: Sequence[OtherWorld], out: Path, runs: int, workers: int | None, scheduler: str | None
 ) -> Stress:
     """Fly each world `runs` times, unless the folder has those flights, and then write the table and the report."""
     check_runs(runs, 1)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ilacsim.analysis.validation.reading import Chunk, Sums
-from ilacsim.scenarios.arrays import Bools, Floats, Ints
+from ilacsim.scenarios.arrays import Bools, Floats
 from ilacsim.scenarios.model.radio import propagation
 from ilacsim.scenarios.model.radio.link_model import LosFactors
 from ilacsim.scenarios.model.radio.propagation import STEADY, Fading, air_fading
@@ -32,11 +32,6 @@ _TABLED_SNRS, _LEVELS_PER_BLOCK = np.geomspace(1e-4, 1e14, 1800), 30
 _FADE_SHARES = (np.arange(1000) + 0.5) / 1000
 LEAST_SNR_DB = -200
 """The tables' figures level off at −300 dB."""
-
-
-def add_service(sums: Sums, user: Ints, settled: Bools, rate_bps: Floats, is_short: Bools) -> None:
-    """Add the rates that users got while their planned server was on station. Runs and campaigns both do."""
-    sums.add(user, settled, samples=1, rate_bps=rate_bps, below=is_short)
 
 
 def air_gain_moments(radio: Radio, sight: LosFactors, los_share: Floats, blocked: Bools) -> tuple[Floats, Floats]:
@@ -110,7 +105,7 @@ class RateStatistics:
         self.rate_bps[rows["occasion"], rows["user"]] = rows["rate_bps"]
         is_short = rows["rate_bps"] < self._needed_bps[rows["user"]]
         is_short |= rows.get("downlink_bps", np.inf) < self._downlink_bps[rows["user"]]
-        add_service(self.service, rows["user"], rows["settled"], rows["rate_bps"], is_short)
+        self.service.add(rows["user"], rows["settled"], samples=1, rate_bps=rows["rate_bps"], below=is_short)
         self.service.add(rows["user"], rows["settled"], predicted_rate_bps=rows["predicted_rate_bps"])
         own, predicted = self._gain(rows, ""), self._gain(rows, "predicted_")
         on_ground = (rows["server"] >= 0) & np.isnan(rows["los_probability"])  # Otherwise, take the best station.
