@@ -10,7 +10,6 @@ spare, or only one at a single spot.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -119,17 +118,6 @@ On measured logs of one target, lasting errors moved it twice as far as independ
 """
 
 
-class LastingErrors(NamedTuple):
-    """This is what a log's residuals say of its errors."""
-
-    shares: Floats
-    """These shares of a range's variance have each of the correlation times."""
-    growth: float
-    """This is the ranges' variance, over that which the residuals show."""
-    hidden: float
-    """The lasting error's variance counts this many times in a track's stated error."""
-
-
 def _by_the_tails(residuals: Floats) -> float:
     """Return a factor that is 1 for Gaussian errors.
 
@@ -144,8 +132,11 @@ def _by_the_tails(residuals: Floats) -> float:
 
 def lasting_errors(
     series: ResidualSeries, residuals: Floats, solver: Solver, roams: bool, is_bias_stated: bool
-) -> LastingErrors:
+) -> tuple[Floats, float, float]:
     """Estimate the lasting errors from a track's residuals, which are in standard deviations of the noise.
+
+    Return the shares of a range's variance that have each of the correlation times; the ranges' variance over that
+    which the residuals show; and how many times the lasting error's variance counts in a track's stated error.
 
     A target that `roams` meets its biases from many sides.
     """
@@ -157,16 +148,16 @@ def lasting_errors(
         growth = 1 + float(whole.sum() - shares.sum())
         shares = whole / growth
     if is_bias_stated:
-        return LastingErrors(shares, growth, 1.0)
+        return shares, growth, 1.0
     # With one anchor to spare at one place, a small residual is one sample, and may be chance.
     can_show = has_spare and (roams or spare * series.targets > 1.5)
     if not can_show and shares[-1] < _ASSUMED_SHARE:
         shares = shares * np.minimum(1, (1 - _ASSUMED_SHARE) / (shares[:-1].sum() + 1e-9))
         shares[-1] = _ASSUMED_SHARE
     if shares.sum() < _NOTHING_LASTS:
-        return LastingErrors(shares, growth, 1.0)
+        return shares, growth, 1.0
     by_chance = 1 + (_MOST_HIDDEN - 1) / series.targets
-    return LastingErrors(shares, growth, min(by_chance * _by_the_tails(residuals), _MOST_HIDDEN))
+    return shares, growth, min(by_chance * _by_the_tails(residuals), _MOST_HIDDEN)
 
 
 def recent_misfit(residuals: Floats, target: Ints, rows: int, both_ways: bool) -> Floats:

@@ -197,17 +197,12 @@ _SPREADS = 2.0 ** np.arange(-4, 12.5, 0.5)
 """These spreads are tried for the biases, in standard deviations of the noise."""
 
 
-class _Linearised(NamedTuple):
-    """This is the linear model of each epoch at its best fit."""
+def _linearised(solver: Solver, groups: Groups, sigma_m: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the linear model of each epoch at its best fit: its projection, its gain and its residuals.
 
-    projection: Floats
-    """This maps errors of the ranges to their weighted residuals. The shape is (epochs, slots, slots)."""
-    gain: Floats
-    """This maps errors of the ranges to that of the horizontal position. The shape is (epochs, 2, slots)."""
-    residual_m: Floats
-
-
-def _linearised(solver: Solver, groups: Groups, sigma_m: Floats) -> _Linearised:
+    The projection maps errors of the ranges to their weighted residuals, in shape (epochs, slots, slots). The gain maps
+    them to the error of the horizontal position, in shape (epochs, 2, slots).
+    """
     position = solver.solve(groups, sigma_m, best_fit_only=True).position_m
     residual_m = solver.residuals_m(groups, position)
     weight = np.nan_to_num(1 / (sigma_m**2 + (residual_m / solver.outlier_sigmas) ** 2))
@@ -219,14 +214,14 @@ def _linearised(solver: Solver, groups: Groups, sigma_m: Floats) -> _Linearised:
     known[2, 2] += (solver.heights_m[1] - solver.heights_m[0] or math.inf) ** -2
     gain = np.linalg.solve(weighted @ design + known, weighted)
     projection = weight[..., None] * np.eye(weight.shape[1]) - weighted.swapaxes(1, 2) @ gain
-    return _Linearised(projection, gain[:, :2], np.nan_to_num(residual_m))
+    return projection, gain[:, :2], np.nan_to_num(residual_m)
 
 
-def _normal_equations(fits: _Linearised, column: Ints, share: Floats, count: int) -> tuple[Floats, Floats]:
+def _normal_equations(projection: Floats, residual_m: Floats, column: Ints, count: int) -> tuple[Floats, Floats]:
     """Return the biases' normal equations. `column` is each slot's unknown, or `count` for an anchor without one."""
-    projection, width = share[:, None, None] * fits.projection, count + 1
+    width = count + 1
     normal = np.bincount((column[:, :, None] * width + column[:, None]).ravel(), projection.ravel(), width**2)
-    pull = np.bincount(column.ravel(), (projection @ fits.residual_m[..., None]).ravel(), width)
+    pull = np.bincount(column.ravel(), (projection @ residual_m[..., None]).ravel(), width)
     return np.asarray(normal, float).reshape(width, width)[:count, :count], np.asarray(pull[:count], float)
 
 
@@ -241,9 +236,9 @@ def _posterior(normal: Floats, pull: Floats, usual_m: float) -> tuple[Floats, Fl
     return axes @ (variance_m2 * along), (axes * variance_m2) @ axes.T, float(evidence.max())
 
 
-def _left_m(fits: _Linearised, column: Ints, covariance_m2: Floats) -> float:
+def _left_m(gain: Floats, column: Ints, covariance_m2: Floats) -> float:
     of_the_epoch_m2 = np.pad(covariance_m2, (0, 1))[column[:, :, None], column[:, None]]
-    shift_m2, per_m2 = ((fits.gain @ of_the_epoch_m2) * fits.gain).sum(axis=(1, 2)), (fits.gain**2).sum(axis=(1, 2))
+    shift_m2, per_m2 = ((gain @ of_the_epoch_m2) * gain).sum(axis=(1, 2)), (gain**2).sum(axis=(1, 2))
     return math.sqrt(abs(np.median(shift_m2[per_m2 > 0] / per_m2[per_m2 > 0])))
 
 
@@ -259,7 +254,7 @@ def _without_shared_biases(solver: Solver, measured: Measurements) -> tuple[Meas
     epochs = np.bincount(target[rows])
     if np.count_nonzero(epochs) < _FEWEST_TARGETS:
         return measured, 0.0
-    groups, solver = groups.take(rows), replace(solver, robust=True)
+    groups, solver, share = groups.take(rows), replace(solver, robust=True), 1 / epochs[target[rows], None, None]
     heard = np.bincount(groups.anchor[np.isfinite(groups.range_m)], minlength=len(ids))
     fitted = np.argsort(-heard, kind="stable")[: min(np.count_nonzero(heard), _MOST_ANCHORS)]
     column, bias_m = np.full(len(ids), len(fitted)), np.zeros(len(ids))
@@ -269,8 +264,8 @@ def _without_shared_biases(solver: Solver, measured: Measurements) -> tuple[Meas
         noise = estimate(replace(solver, robust=False), corrected, measured.step_m / math.sqrt(12))
         if noise.degrees < FEWEST_DEGREES:
             return measured, 0.0
-        fits = _linearised(solver, corrected, noise.factor * groups.sigma_m)
-        normal, pull = _normal_equations(fits, column[groups.anchor], 1 / epochs[target[rows]], len(fitted))
+        projection, gain, residual_m = _linearised(solver, corrected, noise.factor * groups.sigma_m)
+        normal, pull = _normal_equations(share * projection, residual_m, column[groups.anchor], len(fitted))
         usual_m = noise.factor * float(np.median(groups.sigma_m[np.isfinite(groups.range_m)]))
         bias_m[fitted], covariance_m2, evidence = _posterior(normal, pull + normal @ bias_m[fitted], usual_m)
         if not evidence > _SIGNIFICANT / 2:
@@ -285,7 +280,7 @@ def _without_shared_biases(solver: Solver, measured: Measurements) -> tuple[Meas
     )
     # The biases' spread is known only from the patterns that residuals show, which at one spot are few.
     patterns = max(float((normal * covariance_m2).sum()), _FEWEST_PATTERNS)
-    left_m = _left_m(fits, column[groups.anchor], covariance_m2) * math.sqrt(fdtri(2, patterns, 0.95) / -math.log(0.05))
+    left_m = _left_m(gain, column[groups.anchor], covariance_m2) * math.sqrt(fdtri(2, patterns, 0.95) / -math.log(0.05))
     return replace(measured, groups=measured.groups.less(bias_m)), left_m
 
 

@@ -352,17 +352,17 @@ class LogTracker:
             self._learn_noise()
         plain_m = self._tracker().follow(self._target, self._as_epochs(_NOTHING_LASTS))["position_m"]
         residuals, roams = self._residuals(plain_m), self._roams(plain_m)
-        lasting = lasting_errors(self._series, residuals, self._solver, roams, is_bias_stated)
+        shares, growth, hidden = lasting_errors(self._series, residuals, self._solver, roams, is_bias_stated)
         if self._learns_noise:
-            self.noise = self.noise._replace(factor=self.noise.factor * math.sqrt(lasting.growth))
-        self._agility = agility_of(self._fixes, self._target, self._time_s, float(lasting.shares.sum()))
-        epochs = self._as_epochs(lasting.shares)
+            self.noise = self.noise._replace(factor=self.noise.factor * math.sqrt(growth))
+        self._agility = agility_of(self._fixes, self._target, self._time_s, float(shares.sum()))
+        epochs = self._as_epochs(shares)
         tracks = self._smooth(epochs) if smoothed else self._tracker().follow(self._target, epochs)
         if np.isnan(tracks["error_m"]).all():
             notes.warning("No track could start: that takes a fix, from one epoch or from a few in a row.")
         rows = round(CORRELATION_STEPS[1] * self._series.rows_a_step)
         misfit = recent_misfit(self._residuals(tracks["position_m"]), self._target, rows, both_ways=smoothed)
-        _widen(tracks, np.maximum(lasting.hidden * (1.0 if is_bias_stated else misfit), 1))
+        _widen(tracks, np.maximum(hidden * (1.0 if is_bias_stated else misfit), 1))
         limit_to_the_geometry(tracks, self._fixes, self._groups, self._target)
         tracks = tracks[self._row_of_epoch]
         position = self._frames.geodetic(tracks["position_m"]) if self._frames else tracks["position_m"]
