@@ -1,7 +1,6 @@
 """This module asks whether users and service areas got what they asked for, and what a given plan had promised."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,25 +31,10 @@ _NEAR_RMSE = 1.25
 _NEAR_OPT_D = 0.5
 
 
-@dataclass(frozen=True)
-class _Finding:
-    """This says whether each user's measurement falls short, whether surely so, and whether surely not by much."""
-
-    short: Bools
-    surely_short: Bools
-    at_worst_near: Bools
-
-    def __and__(self, other: "_Finding") -> "_Finding":
-        return _Finding(
-            self.short | other.short, self.surely_short | other.surely_short, self.at_worst_near & other.at_worst_near
-        )
-
-    def verdict(self, user: int) -> str:
-        if self.surely_short[user]:
-            return "missed"
-        if not self.at_worst_near[user]:
-            return "too_short"
-        return "marginal" if self.short[user] else "met"
+_Finding = tuple[Floats, Bools]
+"""A finding holds each user's measurement, and their doubts in shape (3, users). Those say whether the measurement
+falls short, whether surely so, and whether it might by much.
+"""
 
 
 class _Judge:
@@ -60,16 +44,19 @@ class _Judge:
         self._alpha = 0.05 / max(np.isfinite(self._needs).sum(), 1)
 
     def _share(
-        self, service: int, bad: Floats, settled: Floats, inflation: Floats | float, tolerance: float
-    ) -> tuple[Floats, _Finding]:
+        self, sampled: Floats, count: Floats, tolerance: float, overall: Callable[[Floats], Floats] = np.asarray
+    ) -> _Finding:
+        """Judge a share of `count` independent samples, or the share that the function `overall` makes of it."""
+        (low, _), (_, high) = (intervals.of_share(sampled, count, alpha) for alpha in (self._alpha, 0.05))
+        share, low, high = map(overall, (sampled, low, high))
+        is_near = (high <= min(_NEAR_SHARE * tolerance, (1 + tolerance) / 2)) & (count > 0)
+        return share, np.array([share > tolerance, low > tolerance, ~is_near])
+
+    def _occasions(self, service: int, bad: Floats, settled: Floats, count: Floats, tolerance: float) -> _Finding:
         """Judge the share of bad occasions. Only the settled ones are a sample; the others are certain."""
         occasions, certain = self._losses.occasions[service], self._losses.lost_unsettled[service]
         sampled = bad / np.maximum(settled, 1)
-        low, _ = intervals.of_share(sampled, settled / inflation, self._alpha)
-        _, high = intervals.of_share(sampled, settled / inflation, 0.05)
-        share, low, high = ((part * settled + certain) / occasions for part in (sampled, low, high))
-        near = min(_NEAR_SHARE * tolerance, (1 + tolerance) / 2)
-        return share, _Finding(share > tolerance, low > tolerance, (high <= near) & (settled > 0))
+        return self._share(sampled, count, tolerance, lambda part: (part * settled + certain) / occasions)
 
     def _rate_inflation(self) -> Floats:
         """Return how many occasions in a row count as one, by the channel's slowest process or by a full cell."""
@@ -80,35 +67,43 @@ class _Judge:
         slowest = max(statistics.inflation(process, power) for process, power in processes)
         return np.maximum(slowest, 2 * self._losses.congestion_length - 1)
 
-    def rate(self) -> tuple[Floats, _Finding]:
+    def rate(self) -> _Finding:
         sums, tolerance = self._statistics.rates.service, self._statistics.scenario.radio.outage_tolerance
-        return self._share(RATE_SERVICE, sums.below, sums.samples, self._rate_inflation(), tolerance)
+        return self._occasions(RATE_SERVICE, sums.below, sums.samples, sums.samples / self._rate_inflation(), tolerance)
 
-    def deadline(self, late: Sums) -> tuple[Floats, _Finding]:
+    def deadline(self, late: Sums) -> _Finding:
         """Messages that are sent close together share their luck."""
-        tolerance = self._statistics.scenario.radio.outage_tolerance
         count = np.minimum(late.due, self._losses.occasions[RATE_SERVICE] / self._rate_inflation())
-        share = late.late / late.due
-        (low, _), (_, high) = (intervals.of_share(share, count, alpha) for alpha in (self._alpha, 0.05))
-        near = min(_NEAR_SHARE * tolerance, (1 + tolerance) / 2)
-        return share, _Finding(share > tolerance, low > tolerance, (high <= near) & (count > 0))
+        return self._share(late.late / late.due, count, self._statistics.scenario.radio.outage_tolerance)
 
-    def failures(self) -> tuple[Floats, _Finding]:
+    def failures(self) -> _Finding:
         sums = self._accuracy.sums
-        return self._share(POSITION_SERVICE, sums.fixes - sums.ok, sums.fixes, 1.0, TOLERATED_FAILURES)
+        return self._occasions(POSITION_SERVICE, sums.fixes - sums.ok, sums.fixes, sums.fixes, TOLERATED_FAILURES)
 
-    def opt_d(self) -> tuple[Floats, _Finding]:
+    def opt_d(self) -> _Finding:
         accuracy, need = self._accuracy, self._needs[OPT_D]
         low, _ = accuracy.opt_d_interval(0.05)
         _, high = accuracy.opt_d_interval(self._alpha)
-        return accuracy.opt_d, _Finding(~(accuracy.opt_d >= need), high < need, low >= _NEAR_OPT_D * need)
+        return accuracy.opt_d, np.array([~(accuracy.opt_d >= need), high < need, ~(low >= _NEAR_OPT_D * need)])
 
-    def rmse(self, requirement: int) -> tuple[Floats, _Finding]:
+    def rmse(self, requirement: int) -> _Finding:
         axis, need_m = AXES[requirement - HORIZONTAL], self._needs[requirement]
         rmse_m = self._accuracy.rmse_m(axis)
         low_m, _ = self._accuracy.rmse_interval(axis, self._alpha)
         _, high_m = self._accuracy.rmse_interval(axis, 0.05)
-        return rmse_m, _Finding(rmse_m > need_m, low_m > need_m, high_m <= _NEAR_RMSE * need_m)
+        return rmse_m, np.array([rmse_m > need_m, low_m > need_m, ~(high_m <= _NEAR_RMSE * need_m)])
+
+
+def _result(doubts: Bools, has_long_gap: bool, occasions: int, required: float, measured: float) -> dict[str, Any]:
+    """Return one user's verdict on one requirement, with the figures that every requirement has."""
+    is_short, is_missed, is_unsure = doubts[0], doubts[1] or has_long_gap, doubts[2]
+    verdict = "missed" if is_missed else "too_short" if is_unsure else "marginal" if is_short else "met"
+    return {
+        "verdict": verdict if occasions else "not_measured",
+        "held": bool(occasions and not (is_missed or is_short)),
+        "required": float(required),
+        "measured": number_or_none(measured),
+    }
 
 
 def judge_requirements(statistics: RunStatistics, accuracy: MeasuredAccuracy, losses: Losses) -> list[Results]:
@@ -119,40 +114,29 @@ def judge_requirements(statistics: RunStatistics, accuracy: MeasuredAccuracy, lo
     One long gap breaks either. A deadline holds if all but the outage tolerance of the messages keep it.
     """
     judge, needs, rates = _Judge(statistics, accuracy, losses), statistics.situation.needs, statistics.rates.service
-    share_below, rate_finding = judge.rate()
-    failed_share, failures = judge.failures()
-    found: dict[int, tuple[Floats, _Finding]] = {RATE: (rates.rate_bps / rates.samples, rate_finding)}
+    (share_below, of_the_rate), (failed_share, of_failures) = judge.rate(), judge.failures()
+    found = {RATE: (rates.rate_bps / rates.samples, of_the_rate)}
     for requirement in (OPT_D, HORIZONTAL, VERTICAL):
-        measured, finding = judge.opt_d() if requirement == OPT_D else judge.rmse(requirement)
-        found[requirement] = measured, finding & failures
+        measured, doubts = judge.opt_d() if requirement == OPT_D else judge.rmse(requirement)
+        found[requirement] = measured, doubts | of_failures
 
     results: list[Results] = [{} for _ in share_below]
     for requirement, user in np.argwhere(np.isfinite(needs)).tolist():
-        measured, finding = found[requirement]
-        service = RATE_SERVICE if requirement == RATE else POSITION_SERVICE
+        (measured, doubts), at = found[requirement], (RATE_SERVICE if requirement == RATE else POSITION_SERVICE, user)
         name, share = ("share_below", share_below) if requirement == RATE else ("failed_share", failed_share)
-        verdict = "missed" if losses.has_long_gap[service, user] else finding.verdict(user)
-        results[user][REQUIREMENTS[requirement]] = {
-            "verdict": verdict if losses.occasions[service, user] else "not_measured",
-            "held": bool(losses.occasions[service, user] and verdict != "missed" and not finding.short[user]),
-            "required": float(needs[requirement, user]),
-            "measured": number_or_none(measured[user]),
-            name: number_or_none(share[user]),
-            "longest_gap_s": float(losses.longest_gap_s[service, user]),
-        }
+        required, occasions = needs[requirement, user], losses.occasions[at]
+        result = _result(doubts[:, user], losses.has_long_gap[at], occasions, required, measured[user])
+        result |= {name: number_or_none(share[user]), "longest_gap_s": float(losses.longest_gap_s[at])}
+        results[user][REQUIREMENTS[requirement]] = result
     if statistics.loads:
         deadlines_s = statistics.situation.traffic["deadline_s"]
         late = statistics.loads.lateness(deadlines_s, losses.counted_from_s)
-        (share_late, finding), mean_delay_s = judge.deadline(late), late.delay_s / late.arrived
+        (share_late, doubts), mean_delay_s = judge.deadline(late), late.delay_s / late.arrived
         sends = statistics.situation.traffic["messages_per_s"] > 0
         for user in np.flatnonzero(np.isfinite(deadlines_s) & sends).tolist():
-            results[user]["deadline_s"] = {
-                "verdict": finding.verdict(user) if losses.occasions[RATE_SERVICE, user] else "not_measured",
-                "held": bool(losses.occasions[RATE_SERVICE, user] and not finding.short[user]),
-                "required": float(deadlines_s[user]),
-                "measured": number_or_none(mean_delay_s[user]),
-                "share_late": number_or_none(share_late[user]),
-            }
+            occasions = losses.occasions[RATE_SERVICE, user]
+            result = _result(doubts[:, user], False, occasions, deadlines_s[user], mean_delay_s[user])
+            results[user]["deadline_s"] = result | {"share_late": number_or_none(share_late[user])}
     gone = statistics.scenario.never_present()
     return [{} if name in gone else own for name, own in zip(statistics.situation.user_ids, results, strict=True)]
 
