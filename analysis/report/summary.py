@@ -195,7 +195,7 @@ def _why_unpredicted(statistics: RunStatistics, counted_fixes: int) -> str:
     if "controller" in statistics.run.hooks:
         return "No plan predicts it under your own controller; the links and the stated errors were still checked."
     settled = statistics.fixes.errors.fixes.sum()
-    if counted_fixes - settled > settled - statistics.promises.predicted.sum():
+    if counted_fixes - settled > settled - statistics.fixes.promises.predicted.sum():
         return _AWAY
     moved = "had moved, " if any(event.type == "user_moves" for event in statistics.scenario.events) else ""
     why = f"Most others are of users who {moved}had too few anchors, or have errors too large to predict"
@@ -260,7 +260,7 @@ def theory_headline(
         detail = f"Too short: {unseen}. A run of about {duration} would settle it."
         if _POWERS[name].of_fixes_against and statistics.has_lasting_errors:
             detail = f"A run has one draw of each mast's own error, so {unseen}. It takes a campaign."
-        elif _POWERS[name].of_fixes_against == "prediction" and by_site(statistics.promises.pooled(), 0) > 0:
+        elif _POWERS[name].of_fixes_against == "prediction" and by_site(statistics.fixes.promises.pooled(), 0) > 0:
             detail = f"Too few fixes or places: {unseen}. Each place has errors of its own, which no duration removes."
     else:
         detectable = max(check.detectable or 0 for check in of_fixes.values())
@@ -317,8 +317,7 @@ class Validation(Displayed):
     def __init__(self, run: Run) -> None:
         self.run = run
         self.statistics = RunStatistics(run)
-        self._agreement = check_agreement(self.statistics)
-        self.checks: list[Check] = self._agreement.checks
+        self.checks, self._own_checks = check_agreement(self.statistics)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # No samples give NaN, stored as null.
             self.availability = Availability(self.statistics)
             self._losses = Losses(self.statistics)
@@ -387,8 +386,7 @@ class Validation(Displayed):
         air = statistics.rates.air_rate.pooled()
         accuracy = MeasuredAccuracy(statistics.fixes.errors, Comparisons(statistics))
         users = self._users(accuracy)
-        own_checks = self._agreement.individual["anchor"]
-        anchors = zip(statistics.anchor_ids, statistics.toas.links.not_heard, own_checks, strict=True)
+        anchors = zip(statistics.anchor_ids, statistics.toas.links.not_heard, self._own_checks["anchor"], strict=True)
         verdicts = [user["verdict"] for user in users if "service_area" not in user]
         requirements = [user["requirements"] for user in users]
         people = people_asking(scenario, requirements)
@@ -430,21 +428,20 @@ class Validation(Displayed):
         }
 
     def _users(self, accuracy: MeasuredAccuracy) -> list[dict[str, Any]]:
-        statistics, rates, promises = self.statistics, self.statistics.rates.service, self.statistics.promises
-        means = {"mean_rate_bps": rates.rate_bps / rates.samples}
-        means["predicted_rate_bps"] = rates.predicted_rate_bps / rates.samples
+        statistics, rates, promises = self.statistics, self.statistics.rates.service, self.statistics.fixes.promises
+        figures = {"mean_rate_bps": rates.rate_bps / rates.samples}
+        figures["predicted_rate_bps"] = rates.predicted_rate_bps / rates.samples
         for index, axis in enumerate(AXES if statistics.has_predictions else ()):
-            means[f"predicted_{axis}_m"] = np.sqrt(promises.predicted_m2[index] / promises.predicted)
-        parts = [self.availability.user_records(), self._losses.user_records()]
-        parts += [accuracy.records(statistics.fixes.error_m), statistics.tracks.user_records()]
+            figures[f"predicted_{axis}_m"] = np.sqrt(promises.predicted_m2[index] / promises.predicted)
+        figures |= self.availability.user_figures() | {"longest_gap_s": self._losses.users_gap_s}
+        errors, tracks = accuracy.records(statistics.fixes.error_m), statistics.tracks.user_figures()
         users = []
         for index, requirements in enumerate(judge_requirements(statistics, accuracy, self._losses)):
             given = self.run.scenario.users[index]
-            user: dict[str, Any] = {"id": given.id, "verdict": overall_verdict(requirements)}
-            user["requirements"] = requirements
-            user |= {name: number_or_none(values[index]) for name, values in means.items()}
-            user |= {name: value for records in parts for name, value in records[index].items()}
-            user["checks"] = _brief(self._agreement.individual["user"][index])
+            user = {"id": given.id, "verdict": overall_verdict(requirements), "requirements": requirements}
+            user |= {name: number_or_none(values[index]) for name, values in figures.items()} | errors[index]
+            user |= {name: number_or_none(values[index]) for name, values in tracks.items()}
+            user["checks"] = _brief(self._own_checks["user"][index])
             if given.service_area:
                 user["service_area"] = given.service_area
             users.append(user)

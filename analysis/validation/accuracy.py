@@ -176,7 +176,7 @@ def against_the_prediction(statistics: RunStatistics) -> dict[str, Any] | None:
     """
     if not statistics.has_predictions:
         return None
-    sums = statistics.promises.pooled()
+    sums = statistics.fixes.promises.pooled()
     found = _side_by_side(sums, "predicted_m", "promised_m", "measured_m")
     return found | {"stated_95_coverage": number_or_none((sums.inside / sums.fixes).item())}
 

@@ -77,12 +77,11 @@ class Availability:
             "cause": Vocabulary(CAUSE_NAMES)[outages.cause],
         }
 
-    def user_records(self) -> list[dict[str, float | None]]:
-        """Return each user's availability and waits."""
+    def user_figures(self) -> dict[str, Floats]:
+        """Return the users' availabilities and waits, by their names in summary.json."""
         names = [f"{service}_availability" for service in SERVICES]
         names += [f"time_to_first_{what}_s" for what in ("service", "good_fix", "fix")]
-        rows = np.concatenate([self.by_user, self.waited_s.round(3)]).T.tolist()
-        return [dict(zip(names, map(number_or_none, row), strict=True)) for row in rows]
+        return dict(zip(names, (*self.by_user, *self.waited_s.round(3)), strict=True))
 
     def summary(self) -> dict[str, Any]:
         """Return the `availability` of summary.json.
@@ -220,6 +219,8 @@ class Losses:
         self.lost_unsettled = (lost & ~settled).sum(axis=1)
         """These were lost while the planned UAVs were away, which is no matter of chance, unlike a fade."""
         self.longest_gap_s, sure_gap_s = _longest_gaps(lost, np.isin(cause, LACKS), edges_s)
+        self.users_gap_s = np.fmax.reduce(np.where(self.asked & (self.occasions > 0), self.longest_gap_s, np.nan))
+        """This is each user's longest gap in anything that they asked for, or NaN if nothing was measured."""
         one_occasion_s = scenario.positioning.period_s + 0.01  # It may have fallen into a gap of any brevity.
         self.has_long_gap = self.asked & (sure_gap_s > max(scenario.radio.gap_tolerance_s, one_occasion_s))
         self.by_cause = np.zeros((len(Cause), *self.occasions.shape), int)
@@ -230,12 +231,6 @@ class Losses:
         """Name the commonest of these causes for some services and users; None if they lost nothing to any."""
         lost = np.where(np.isin(list(Cause), causes), self.by_cause[:, among].sum(axis=1), 0)
         return CAUSE_NAMES[int(lost.argmax())] if lost.any() else None
-
-    def user_records(self) -> list[dict[str, float | None]]:
-        """Return each user's longest gap in anything that they asked for, or None if nothing was measured."""
-        measured = self.asked & (self.occasions > 0)
-        longest_s = np.fmax.reduce(np.where(measured, self.longest_gap_s, np.nan))
-        return [{"longest_gap_s": number_or_none(gap_s)} for gap_s in longest_s]
 
     def summary(self) -> dict[str, Any]:
         """Return each service's share of time available and that lost to each cause, over those who asked for it."""

@@ -5,7 +5,7 @@ cells.
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -250,13 +250,6 @@ class Check:
     pooled: str = ""
 
 
-class Agreement(NamedTuple):
-    """This holds the run's checks, and each user's and anchor's own."""
-
-    checks: list[Check]
-    individual: dict[str, list[dict[str, Check]]]
-
-
 def _judge(metric: Metric, sums: Sums, alpha: float) -> list[Check]:
     """Return a check for each owner of the sums."""
     found = metric.compare(sums)
@@ -321,19 +314,23 @@ def _metrics(statistics: RunStatistics) -> tuple[list[Metric], list[Metric]]:
     return metrics, unlisted
 
 
-def check_agreement(statistics: RunStatistics) -> Agreement:
-    """Run every test, sharing the chance of a false alarm among them (Bonferroni)."""
+def check_agreement(statistics: RunStatistics) -> tuple[list[Check], dict[str, list[dict[str, Check]]]]:
+    """Return the run's checks, and by name each user's and anchor's own.
+
+    All tests share the chance of a false alarm (Bonferroni).
+    """
     ids = {"user": list(statistics.situation.user_ids), "anchor": statistics.anchor_ids}
     metrics, unlisted = _metrics(statistics)
     pooled_alpha = FALSE_ALARM / 2 / len(metrics)
     own_alpha = FALSE_ALARM / 2 / sum(len(ids[owner]) for metric in metrics for owner in metric.each)
-    found = Agreement([], {owner: [{} for _ in names] for owner, names in ids.items()})
+    checks: list[Check] = []
+    individual: dict[str, list[dict[str, Check]]] = {owner: [{} for _ in names] for owner, names in ids.items()}
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # No samples give NaN: not applicable.
         for metric in (metric for metric in metrics if metric not in unlisted):
-            found.checks.extend(_judge(metric, metric.sums.pooled(), pooled_alpha))
+            checks.extend(_judge(metric, metric.sums.pooled(), pooled_alpha))
             for owner in metric.each:
                 own = _judge(metric, (metric.by_user if owner == "user" else None) or metric.sums, own_alpha)
-                found.checks.append(_of_individuals(metric, owner, ids[owner], own))
-                for results, check in zip(found.individual[owner], own, strict=True):
+                checks.append(_of_individuals(metric, owner, ids[owner], own))
+                for results, check in zip(individual[owner], own, strict=True):
                     results[metric.name] = check
-    return found
+    return checks, individual

@@ -193,12 +193,10 @@ class TrackStatistics(TrackTotals):
         self.error_m[cell] = np.where(np.isnan(error_m), np.inf, error_m)
         self.stated_95_m[cell], self._settled[cell] = rows["track_error_95_m"], rows["settled"]
 
-    def user_records(self) -> list[dict[str, float | None]]:
-        """Return each user's tracking figures, as summary.json lists them."""
-        if not self.sums.totals:
-            return [{}] * len(self.seen_s)
-        pairs = zip(np.sqrt(self.sums.track_m2 / self.sums.tracked), self.waits_s().round(6), strict=True)
-        return [{"track_rmse_m": number_or_none(m), "time_to_50m_s": number_or_none(wait_s)} for m, wait_s in pairs]
+    def user_figures(self) -> dict[str, Floats]:
+        """Return the users' tracking figures, by their names in summary.json."""
+        rmse_m = np.sqrt(self.sums.track_m2 / self.sums.tracked)
+        return {"track_rmse_m": rmse_m, "time_to_50m_s": self.waits_s().round(6)} if self.sums.totals else {}
 
     def summary(self) -> dict[str, Any] | None:
         """Return the `tracking` of summary.json.

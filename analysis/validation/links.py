@@ -2,7 +2,6 @@
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -46,22 +45,15 @@ def air_gain_moments(radio: Radio, sight: LosFactors, los_share: Floats, blocked
     return sight.factor(los_share), variance
 
 
-class _FadedRates(NamedTuple):
-    """These are the moments of a fading link's rate at one mean gain, and its share of time under the need."""
-
-    mean_bps: Floats
-    variance: Floats
-    share_short: Floats
-
-
-def _faded_rates(radio: Radio, fading: Fading, gain: Floats, needed_bps: Floats) -> _FadedRates:
+def _faded_rates(radio: Radio, fading: Fading, gain: Floats, needed_bps: Floats) -> Floats:
+    """Stack the mean and the variance of a link's rate at a mean gain, and its share of time under the need."""
     if fading == STEADY:
         rate_bps = uplink_rate_bps(radio, gain)
-        return _FadedRates(rate_bps, np.zeros_like(gain), 1.0 * (rate_bps < needed_bps))
+        return np.array([rate_bps, np.zeros_like(gain), rate_bps < needed_bps])
     powers = _fade_quantiles(fading)
     edges = np.concatenate([[0], powers, [2 * powers[-1]]]), np.concatenate([[0], _FADE_SHARES, [1]])
     short = np.interp(np.nan_to_num(gain_for_rate(radio, needed_bps) / gain), *edges)
-    return _FadedRates(*_rate_moments(radio, fading, np.log(gain)), short)
+    return np.array([*_rate_moments(radio, fading, np.log(gain)), short])
 
 
 @lru_cache(maxsize=8)
@@ -69,15 +61,14 @@ def _fade_quantiles(fading: Fading) -> Floats:
     return fading.quantile(_FADE_SHARES)
 
 
-def _rate_moments(radio: Radio, fading: Fading, log_gain: Floats) -> tuple[Floats, Floats]:
+def _rate_moments(radio: Radio, fading: Fading, log_gain: Floats) -> list[Floats]:
     """Return the rate's mean and variance from a table, of which only the blocks that are needed are worked out."""
     levels = np.log(_TABLED_SNRS / uplink_snr_per_gain(radio))
     above = np.clip(np.searchsorted(levels, log_gain), 1, len(levels) - 1)
     table = np.full((2, len(levels) // _LEVELS_PER_BLOCK, _LEVELS_PER_BLOCK), np.nan)
     for block in np.flatnonzero(np.bincount(np.append(above - 1, above) // _LEVELS_PER_BLOCK)).tolist():
         table[:, block] = _block_of_moments(radio, fading, block)
-    mean_bps, variance = (np.interp(log_gain, levels, values.ravel()) for values in table)
-    return mean_bps, variance
+    return [np.interp(log_gain, levels, values.ravel()) for values in table]
 
 
 @lru_cache(maxsize=512)
@@ -135,8 +126,7 @@ class RateStatistics:
         direct, scattered = (air_fading(radio, has_direct_path) for has_direct_path in (True, False))
         in_los = _faded_rates(radio, direct, path_gain * los, needed_bps)
         if direct != scattered and blocked.any():
-            hidden = _faded_rates(radio, scattered, path_gain * los, needed_bps)
-            in_los = _FadedRates(*np.where(blocked, hidden, in_los))
+            in_los = np.where(blocked, _faded_rates(radio, scattered, path_gain * los, needed_bps), in_los)
         los_bps, los_variance, los_short = in_los
         nlos_bps, nlos_variance, nlos_short = _faded_rates(radio, scattered, path_gain * nlos, needed_bps)
         step_bps = los_bps - nlos_bps

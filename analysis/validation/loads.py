@@ -1,5 +1,6 @@
 """This module gives the statistics of a run's shared cells: their loads, connections, interference and delays."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -104,20 +105,13 @@ class LoadStatistics:
         last = np.searchsorted(moments_s[order], times_s, "right")
         return np.maximum(np.maximum.reduceat(waiting[: last[-1] + 1], np.append(0, last[:-1])), waiting[last])
 
-    def _of_cells(self) -> list[dict[str, Any]]:
-        return [
-            {
-                "id": name,
-                "channel": int(rows["channel"].iloc[-1]),
-                "mean_load": float(np.average(rows["load"], weights=rows["span_s"])),
-                "predicted_load": float(np.average(rows["predicted_load"], weights=rows["span_s"])),
-                **{key: float(np.average(rows[key], weights=rows["span_s"])) for key in LOADS[1:] if key in rows},
-                "share_full": float(np.average(rows["load"] >= _FULL, weights=rows["span_s"])),
-                "noise_rise_db": float(np.average(rows["noise_rise_db"], weights=rows["span_s"])),
-            }
-            for name, rows in self.cells.groupby("cell", sort=False)
-            if rows["carried_bps"].any()
-        ]
+    def _of_cells(self) -> Iterator[dict[str, Any]]:
+        for name, rows in self.cells.groupby("cell", sort=False):
+            if rows["carried_bps"].any():
+                over_time = {"mean_load": rows["load"], **rows.filter(["predicted_load", *LOADS[1:]]).to_dict("series")}
+                over_time |= {"share_full": rows["load"] >= _FULL, "noise_rise_db": rows["noise_rise_db"]}
+                means = {key: float(np.average(values, weights=rows["span_s"])) for key, values in over_time.items()}
+                yield {"id": name, "channel": int(rows["channel"].iloc[-1]), **means}
 
     def summary(self) -> dict[str, Any]:
         """Return the `load` of summary.json.
@@ -147,7 +141,7 @@ class LoadStatistics:
         return {
             "throughput_bps": float((self.cells["carried_bps"] * self.cells["span_s"]).sum() / duration_s),
             "people": sum(user.people for user in self._scenario.users),
-            "cells": self._of_cells(),
+            "cells": list(self._of_cells()),
             "messages": len(size),
             "delivered_bytes": int(size[is_delivered].sum()),
             "waiting_bytes": int(size[~is_delivered & ~is_lost].sum()),

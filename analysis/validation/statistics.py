@@ -48,7 +48,6 @@ class RunStatistics:
         self.fixes = FixStatistics(scenario, run.facts["rows"].get(recorder.FIXES, 1))
         self.rates = RateStatistics(scenario, self.channel.model.air_sight, self.situation.needs[RATE])
         self.has_predictions = bool(reader.stored(recorder.TOAS, ["mean_snr_db"]))
-        self.promises = self.fixes.promises
         self.toas = ToaStatistics(scenario, self.channel.model.air_sight, len(self.anchor_ids))
         self.tracks = TrackStatistics(scenario)
         self.frames = ReplayFrames(occasions, users)
