@@ -73,6 +73,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
@@ -225,30 +226,26 @@ def theory_headline(
     checks = {check.name: check for check in all_checks}
     verdicts = Counter(check.verdict for check in all_checks)
     tally = f"{counted(verdicts['pass'], 'check')} passed, {verdicts['not_applicable']} did not apply."
+    headline = partial(Headline, "Theory", background=tally)
     if failed := [check.name for check in all_checks if check.verdict == "fail"]:
-        return Headline(
-            "Theory", f"{counted(len(failed), 'check')} failed", f"{', '.join(failed)}.", "bad", background=tally
-        )
+        return headline(f"{counted(len(failed), 'check')} failed", f"{', '.join(failed)}.", "bad")
     fixes = int(losses.occasions[POSITION_SERVICE if statistics.has_fixes else RATE_SERVICE].sum())
     bound_covers = "horizontal_rmse" in checks and checks["horizontal_rmse"].samples > LEAST_COVERAGE * fixes
     against = "prediction" if statistics.has_predictions and not bound_covers else "rmse"
     of_fixes = {axis: checks[f"{axis}_{against}"] for axis in AXES if f"{axis}_{against}" in checks}
     coverage = of_fixes["horizontal"].samples / max(fixes, 1)
     weak = _weak_checks(checks, fixes, against)
+    lacks_fixes = coverage <= LEAST_COVERAGE and (statistics.has_fixes or not weak)
     if doubt := _doubt_about_tracks(statistics, checks.get(TRACK_COVERAGE)):
         detail = doubt
     elif not fixes:
         duration = _round_up(_settling_s(statistics, {}))
         detail = f"The run ended before the UAVs were on station; it takes {duration} or more."
     elif not (statistics.has_fixes or weak) and verdicts["pass"]:
-        return Headline(
-            "Theory", "Held", "Nobody asked for a position, and the links agree with it.", "good", background=tally
-        )
-    elif not (statistics.situation.needs_accuracy.any() or coverage > LEAST_COVERAGE) and (
-        statistics.has_fixes or not weak
-    ):
+        return headline("Held", "Nobody asked for a position, and the links agree with it.", "good")
+    elif lacks_fixes and not statistics.situation.needs_accuracy.any():
         detail = "Nobody asked for a position, so the plan need not give any, and too little was left to test."
-    elif coverage <= LEAST_COVERAGE and (statistics.has_fixes or not weak):
+    elif lacks_fixes:
         why = _why_uncovered(statistics, fixes, toas) if against == "rmse" else _why_unpredicted(statistics, fixes)
         detail = (
             f"The {'CRLB' if against == 'rmse' else 'prediction'} was tested on {percent(coverage)} of the fixes. {why}"
@@ -269,11 +266,11 @@ def theory_headline(
         ratio += f" on the {percent(coverage)} of fixes where it applies." if coverage < 0.99 else "."
         detail = f"An error of {100 * detectable:.0f} % in the RMSE would have shown."
         if is_for_research(statistics.scenario) and against == "rmse" and coverage >= 0.99:  # The answer has the RMSE.
-            return Headline("Theory", "Held", detail, "good", background=f"{ratio} {tally}")
+            return headline("Held", detail, "good", background=f"{ratio} {tally}")
         if failed_share := 1 - statistics.fixes.errors.ok.sum() / statistics.fixes.errors.fixes.sum():
             detail += f" The RMSE leaves out the {100 * failed_share:.2g} % of fixes that failed."
-        return Headline("Theory", "Held", f"{ratio} {detail}", "good", background=tally)
-    return Headline("Theory", "Inconclusive", detail, "warn", background=tally)
+        return headline("Held", f"{ratio} {detail}", "good")
+    return headline("Inconclusive", detail, "warn")
 
 
 def beside_the_given_plan(theory: Headline, given: dict[str, Any] | None) -> Headline:
