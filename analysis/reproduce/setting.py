@@ -1,8 +1,7 @@
 """This module holds the paper's two station layouts, its random users, and what a study returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,14 +20,13 @@ TABLE = ((100, 100), (250, 433), (500, 250))
 """These are the stations of Table I."""
 
 
-@dataclass(frozen=True)
-class Study:
+class Study(NamedTuple):
     """A study holds a figure, its data, and rows of (quantity, the paper's figure, ours)."""
 
     title: str
     figure: Figure
     data: pd.DataFrame
-    comparisons: list[tuple[str, str, str]] = field(default_factory=list)
+    comparisons: Sequence[tuple[str, str, str]] = ()
 
 
 def paper_scenario(

@@ -96,14 +96,13 @@ def uavs_against_users(draws: int) -> Study:
     counts = pd.DataFrame(sorted(rows), columns=["draw", "users", "method", "uavs"]).groupby(["method", "users"])
     data = counts["uavs"].agg(mean_uavs="mean", standard_error="sem", draws="size").reset_index()
     figure, (axes,) = panels(width_in=7, height_in=4.2)
-    at_forty = {}
     for (method, name), marker in zip(METHODS.items(), "os^Dv", strict=True):
         own = data[data["method"] == method]
         half_width = 1.96 * own["standard_error"].fillna(0)
         axes.errorbar(own["users"], own["mean_uavs"], half_width, marker=marker, ms=4, lw=1.2, label=name)
-        at_forty[method] = float(own["mean_uavs"].iloc[-1])
     axes.set(xlabel="users", ylabel=f"UAVs, mean of {draws} draws", ylim=(0, None))
     axes.legend()
+    at_forty = data.groupby("method")["mean_uavs"].last()
     optimum = at_forty["ilp"]
     comparisons = [("UAVs for 40 users: ILP", "16.7", f"{optimum:.1f}")] + [
         (
@@ -219,7 +218,7 @@ def studies(draws: int) -> dict[str, Callable[[], Study]]:
     }
 
 
-def _saved(study: Study, name: str, folder: Path) -> tuple[str, str, Picture | None, list[tuple[str, str, str]]]:
+def _saved(study: Study, name: str, folder: Path) -> tuple[str, str, Picture | None, Sequence[tuple[str, str, str]]]:
     """Write a study's data and its figure, and return its section of the page."""
     study.data.to_csv(folder / f"{name}.csv", index=False, float_format="%.7g")
     picture = picture_of(lambda: study.figure, folder / f"{name}.png", folder / f"{name}.pdf")
