@@ -1,13 +1,13 @@
 """This module follows the service over time: its availability, its outages and their causes, and recovery."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ilacsim.analysis.validation.statistics import ABSENT, RATE_SERVICE, SERVICES, RunStatistics
 from ilacsim.planner.evaluation.situation import RATE
-from ilacsim.scenarios.arrays import Bools, Floats, Ints, number_or_none
+from ilacsim.scenarios.arrays import Bools, Floats, number_or_none
 from ilacsim.sim.radio.association import CAUSE_NAMES, DISRUPTIONS, LACKS, Cause
 from ilacsim.sim.records.tables import Columns, Vocabulary
 
@@ -19,16 +19,6 @@ _DISRUPTIONS = {
     "station_up": Cause.DEPLOYING,
     "user_leaves": Cause.DEPLOYING,
 }
-
-
-class Outages(NamedTuple):
-    """An outage is an unbroken stretch in which one user lacked one service for one cause; `end` is exclusive."""
-
-    service: Ints
-    user: Ints
-    start: Ints
-    end: Ints
-    cause: Ints
 
 
 class Availability:
@@ -47,12 +37,17 @@ class Availability:
         """These are the waits for the first rate, good fix and fix of any accuracy, in shape (3, users)."""
         self.outages = self._find_outages()
 
-    def _find_outages(self) -> Outages:
+    def _find_outages(self) -> Any:
+        """Return a record of each unbroken stretch in which one user lacked one service for one cause.
+
+        Its `start` and its exclusive `end` are occasions.
+        """
         cause = self.statistics.cause.transpose(0, 2, 1)
         padded = np.pad(cause, ((0, 0), (0, 0), (1, 1)), constant_values=ABSENT)
         changes, lacking = padded[..., 1:] != padded[..., :-1], ~np.isin(cause, (ABSENT, Cause.NONE))
         service, user, start = np.nonzero(changes[..., :-1] & lacking)
-        return Outages(service, user, start, np.nonzero(changes[..., 1:] & lacking)[2] + 1, cause[service, user, start])
+        columns = [service, user, start, np.nonzero(changes[..., 1:] & lacking)[2] + 1, cause[service, user, start]]
+        return np.rec.fromarrays(columns, names="service, user, start, end, cause", aligned=True)
 
     def outage_table(self) -> Columns:
         """Return the columns of outages.csv.
@@ -103,9 +98,9 @@ class Availability:
         """
         outages, by_cause = self.outages, []
         for service, cause in np.unique([outages.service, outages.cause], axis=1).T:
-            chosen = (outages.service == service) & (outages.cause == cause)
-            lost_s = self._edges_s[outages.end[chosen]] - self._edges_s[outages.start[chosen]]
-            counts = {"outages": len(lost_s), "users": len(np.unique(outages.user[chosen]))}
+            chosen = outages[(outages.service == service) & (outages.cause == cause)]
+            lost_s = self._edges_s[chosen.end] - self._edges_s[chosen.start]
+            counts = {"outages": len(lost_s), "users": len(np.unique(chosen.user))}
             times_s = {"user_seconds": round(float(lost_s.sum()), 2), "longest_s": round(float(lost_s.max()), 2)}
             by_cause.append({"service": SERVICES[service], "cause": CAUSE_NAMES[cause], **counts, **times_s})
         waits = {}
@@ -130,29 +125,26 @@ class Availability:
         settings = self.scenario.controller
         cause = self.statistics.cause
         window_s = settings.detection_delay_s + 2 * settings.planning_delay_s + 2 * self.scenario.positioning.period_s
-        outages = self.outages
-        user_ids = self.statistics.situation.user_ids
+        lacks = self.outages[np.isin(self.outages.cause, LACKS)]
+        start_s = self.times_s[lacks.start]
         recoveries = []
-        structural = np.flatnonzero(np.isin(outages.cause, LACKS))
-        start_s = self.times_s[outages.start[structural]]
-        kind = outages.cause[structural]
-        whose = outages.user[structural]
         happened = events[events["event"].isin(list(_DISRUPTIONS))]
         for time_s, entity, event in zip(happened["time_s"], happened["entity"], happened["event"], strict=True):
             own_end_s = time_s + window_s
             if event == "user_moves":  # A move answers for what happens until the user's next one.
                 moves_s = happened["time_s"][(happened["entity"] == entity) & (happened["event"] == event)]
                 own_end_s = min(moves_s[moves_s > time_s], default=self.scenario.duration_s)
-            of_its_kind = (kind == _DISRUPTIONS[event]) | ((kind == Cause.BACKHAUL) & event.endswith("_down"))
+            of_its_kind = (lacks.cause == _DISRUPTIONS[event]) | (
+                (lacks.cause == Cause.BACKHAUL) & event.endswith("_down")
+            )
             begun = of_its_kind & (start_s >= time_s - 1e-6) & (start_s <= own_end_s)
             if event in ("user_appears", "user_moves"):
-                begun &= whose == user_ids.index(entity)
-            users = np.unique(whose[begun])
+                begun &= lacks.user == self.statistics.situation.user_ids.index(entity)
+            users = np.unique(lacks.user[begun])
             last = 0
-            for outage in structural[begun]:
+            for service, user, start, _, _ in lacks[begun].tolist():
                 # The lack goes on under whatever name, and through a lucky draw, until ten occasions are free of it.
-                since = cause[outages.service[outage], outages.start[outage] :, outages.user[outage]]
-                lacking = outages.start[outage] + np.flatnonzero(np.isin(since, LACKS))
+                lacking = start + np.flatnonzero(np.isin(cause[service, start:, user], LACKS))
                 last = max(last, lacking[np.append(np.diff(lacking) > 10, True).argmax()] + 1)
             recovery_s = None
             if last < len(self.times_s):
