@@ -6,9 +6,7 @@ import numpy as np
 from affine import Affine
 from rasterio.io import MemoryFile
 
-from ilacsim.analysis.report.pages import run_drawings
-from ilacsim.analysis.report.style import drawn, file_of
-from ilacsim.analysis.report.summary import Validation
+from ilacsim.analysis.report.style import file_of
 from ilacsim.planner.forecasts import WITH, WITHOUT, coverage_of
 from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.schema.scenario import Scenario
@@ -35,6 +33,5 @@ def geotiff_files(scenario: Scenario, plan: Plan, crs: Any) -> dict[str, bytes]:
 
 
 def pdf_files(run: Run) -> dict[str, bytes]:
-    """Return a file for each figure of the report."""
-    drawings = run_drawings(Validation(run))
-    return {f"{name}.pdf": file_of(figure, "pdf") for name, draw in drawings.items() if (figure := drawn(draw))}
+    """Return a file for each figure of the report, but for any that would be wrong without a user's own extra loss."""
+    return {f"{name}.pdf": file_of(figure, "pdf") for name, figure in run.figures().items()}

@@ -61,6 +61,8 @@ def _coverage_files(folder: Path, origin_deg: tuple[float, float] | None, plan_n
     crs = LocalFrame(_origin(folder, scenario, origin_deg)).crs.to_wkt() if origin_deg or scenario.origin else None
     if crs is None:
         notes.warning("The maps are in the scenario's own metres. Give --origin LAT,LON to tie them to the Earth.")
+    if "extra_loss_db" in plan.hooks:
+        notes.warning("These maps leave out your own extra loss.")
     return geotiff_files(scenario, plan, crs)
 
 

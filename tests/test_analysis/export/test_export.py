@@ -94,6 +94,15 @@ def test_a_runs_figures_come_as_pdf(triangle_run, tmp_path):
     assert all(path.read_bytes().startswith(b"%PDF") for path in files)
 
 
+def test_no_coverage_map_silently_leaves_out_an_own_loss(tmp_path, caplog, without_pictures):
+    scenario = case(duration_s=20, planner__fixed_uavs=TWO_UAVS)
+    run = ilacsim.simulate(scenario, out=tmp_path, extra_loss_db=lambda *_: 10)
+    names = {path.stem for path in ilacsim.export(run.folder, "pdf")}
+    assert "map" in names and "coverage" not in names
+    ilacsim.export(run.folder, "geotiff")
+    assert "leave out your own extra loss" in caplog.text
+
+
 def mission_items(folder):
     loader = mavwp.MAVWPLoader()
     path = ilacsim.export(folder, "wpl", accept=ANY_GROUND_OR_BATTERY)[0]
