@@ -426,7 +426,7 @@ class Validation(Displayed):
 
     def _users(self, accuracy: MeasuredAccuracy) -> list[dict[str, Any]]:
         statistics, rates, promises = self.statistics, self.statistics.rates.service, self.statistics.fixes.promises
-        figures = {"mean_rate_bps": rates.rate_bps / rates.samples}
+        figures: dict[str, Any] = {"mean_rate_bps": rates.rate_bps / rates.samples}
         figures["predicted_rate_bps"] = rates.predicted_rate_bps / rates.samples
         for index, axis in enumerate(AXES if statistics.has_predictions else ()):
             figures[f"predicted_{axis}_m"] = np.sqrt(promises.predicted_m2[index] / promises.predicted)
@@ -435,7 +435,8 @@ class Validation(Displayed):
         users = []
         for index, requirements in enumerate(judge_requirements(statistics, accuracy, self._losses)):
             given = self.run.scenario.users[index]
-            user = {"id": given.id, "verdict": overall_verdict(requirements), "requirements": requirements}
+            user: dict[str, Any] = {"id": given.id, "verdict": overall_verdict(requirements)}
+            user["requirements"] = requirements
             user |= {name: number_or_none(values[index]) for name, values in figures.items()} | errors[index]
             user |= {name: number_or_none(values[index]) for name, values in tracks.items()}
             user["checks"] = _brief(self._own_checks["user"][index])

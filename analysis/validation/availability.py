@@ -46,7 +46,8 @@ class Availability:
         padded = np.pad(cause, ((0, 0), (0, 0), (1, 1)), constant_values=ABSENT)
         changes, lacking = padded[..., 1:] != padded[..., :-1], ~np.isin(cause, (ABSENT, Cause.NONE))
         service, user, start = np.nonzero(changes[..., :-1] & lacking)
-        columns = [service, user, start, np.nonzero(changes[..., 1:] & lacking)[2] + 1, cause[service, user, start]]
+        end = np.nonzero(changes[..., 1:] & lacking)[2] + 1
+        columns: list[Any] = [service, user, start, end, cause[service, user, start]]
         return np.rec.fromarrays(columns, names="service, user, start, end, cause", aligned=True)
 
     def outage_table(self) -> Columns:

@@ -108,7 +108,8 @@ class LoadStatistics:
     def _of_cells(self) -> Iterator[dict[str, Any]]:
         for name, rows in self.cells.groupby("cell", sort=False):
             if rows["carried_bps"].any():
-                over_time = {"mean_load": rows["load"], **rows.filter(["predicted_load", *LOADS[1:]]).to_dict("series")}
+                over_time = {"mean_load": rows["load"], "predicted_load": rows["predicted_load"]}
+                over_time |= {key: rows[key] for key in LOADS[1:] if key in rows}
                 over_time |= {"share_full": rows["load"] >= _FULL, "noise_rise_db": rows["noise_rise_db"]}
                 means = {key: float(np.average(values, weights=rows["span_s"])) for key, values in over_time.items()}
                 yield {"id": name, "channel": int(rows["channel"].iloc[-1]), **means}

@@ -115,7 +115,7 @@ def judge_requirements(statistics: RunStatistics, accuracy: MeasuredAccuracy, lo
     """
     judge, needs, rates = _Judge(statistics, accuracy, losses), statistics.situation.needs, statistics.rates.service
     (share_below, of_the_rate), (failed_share, of_failures) = judge.rate(), judge.failures()
-    found = {RATE: (rates.rate_bps / rates.samples, of_the_rate)}
+    found: dict[int, _Finding] = {RATE: (rates.rate_bps / rates.samples, of_the_rate)}
     for requirement in (OPT_D, HORIZONTAL, VERTICAL):
         measured, doubts = judge.opt_d() if requirement == OPT_D else judge.rmse(requirement)
         found[requirement] = measured, doubts | of_failures
