@@ -48,7 +48,7 @@ class Availability:
         service, user, start = np.nonzero(changes[..., :-1] & lacking)
         end = np.nonzero(changes[..., 1:] & lacking)[2] + 1
         columns: list[Any] = [service, user, start, end, cause[service, user, start]]
-        return np.rec.fromarrays(columns, names="service, user, start, end, cause", aligned=True)
+        return np.rec.fromarrays(columns, [(name, int) for name in ("service", "user", "start", "end", "cause")])
 
     def outage_table(self) -> Columns:
         """Return the columns of outages.csv.
