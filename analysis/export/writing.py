@@ -58,11 +58,12 @@ def _coverage_files(folder: Path, origin_deg: tuple[float, float] | None, plan_n
     plan, scenario = load_plan(folder / plan_file(plan_number)), load_stored_scenario(folder / "scenario.toml")
     if plan_number > 1:
         scenario = scenario.model_copy(update={"stations": scenario.stations_up_at(plan.time_s)})
+    if "extra_loss_db" in plan.hooks:
+        cause = "was made with your own extra_loss_db, which is not stored, so its maps would be too good"
+        raise InputError(str(folder), cause, "Map it with ilacsim.evaluate(scenario, plan, user_m, extra_loss_db=...).")
     crs = LocalFrame(_origin(folder, scenario, origin_deg)).crs.to_wkt() if origin_deg or scenario.origin else None
     if crs is None:
         notes.warning("The maps are in the scenario's own metres. Give --origin LAT,LON to tie them to the Earth.")
-    if "extra_loss_db" in plan.hooks:
-        notes.warning("These maps leave out your own extra loss.")
     return geotiff_files(scenario, plan, crs)
 
 

@@ -94,13 +94,13 @@ def test_a_runs_figures_come_as_pdf(triangle_run, tmp_path):
     assert all(path.read_bytes().startswith(b"%PDF") for path in files)
 
 
-def test_no_coverage_map_silently_leaves_out_an_own_loss(tmp_path, caplog, without_pictures):
+def test_no_coverage_map_silently_leaves_out_an_own_loss(tmp_path, without_pictures):
     scenario = case(duration_s=20, planner__fixed_uavs=TWO_UAVS)
     run = ilacsim.simulate(scenario, out=tmp_path, extra_loss_db=lambda *_: 10)
     names = {path.stem for path in ilacsim.export(run.folder, "pdf")}
     assert "map" in names and "coverage" not in names
-    ilacsim.export(run.folder, "geotiff")
-    assert "leave out your own extra loss" in caplog.text
+    with pytest.raises(ilacsim.InputError, match="your own extra_loss_db"):
+        ilacsim.export(run.folder, "geotiff")
 
 
 def mission_items(folder):
