@@ -1,7 +1,7 @@
 """These maps show the rate and the position error at each place, and where the ground hides the anchors."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import numpy as np
 import scipy
@@ -20,10 +20,6 @@ from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
 from ilacsim.scenarios.model.radio.link_model import LinkModel
 from ilacsim.scenarios.model.terrain.ground import USUAL_HEIGHT_M
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
-
-if TYPE_CHECKING:
-    from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
-
 
 _CELLS = 3000
 _FINER, _MANY_ANCHORS = 2, range(13, 1000)
@@ -95,20 +91,18 @@ _DARKEST_DB = 50
 
 def shadow_maps(scenario: Scenario, plan: Plan) -> Figure:
     """Draw the least loss to a shadow, from a handset to any station that the plan uses, and to any anchor."""
-    ground = cast("RasterGround", scenario.ground)
-    corners_m = view_m(scenario)
-    x_m, y_m = (
-        np.linspace(low_m, high_m, _STREET_PIXELS if scenario.buildings else _PIXELS) for low_m, high_m in corners_m.T
-    )
+    ground, corners_m = scenario.ground, view_m(scenario)
+    x_m, y_m = np.meshgrid(*np.linspace(*corners_m, _STREET_PIXELS if scenario.buildings else _PIXELS).T)
+    user_m = ground.lifted_m(np.array([x_m, y_m, np.full_like(x_m, USUAL_HEIGHT_M)]))
     used = {name for user in plan.users for name in (user.server, *user.anchors)}
     in_use = scenario.model_copy(update={"stations": tuple(mast for mast in scenario.stations if mast.id in used)})
     wavelength_m = LinkModel(scenario.radio).wavelength_m
     figure, axes_pair = panels(2, height_in=map_height_in(corners_m, 4.2, 2, 5) + 0.7, sharey=True)
-    least = np.where(ground.is_known(*np.meshgrid(x_m, y_m)), 10.0**_DARKEST_DB, np.nan)
+    least = np.where(ground.is_known(x_m, y_m), 10.0**_DARKEST_DB, np.nan)
     layers = (("Stations alone", positions_m(in_use.stations)), ("With the UAVs", plan.uav_m.T))
     for axes, (title, anchor_m) in zip(axes_pair, layers, strict=True):
         for one_m in ground.lifted_m(anchor_m).T:
-            least = np.minimum(least, ground.loss_map(one_m, x_m, y_m, USUAL_HEIGHT_M, wavelength_m))
+            least = np.minimum(least, ground.survey(user_m, one_m, wavelength_m, least > 1, with_excess=False).loss)
         loss_db = np.minimum(10 * np.log10(least), _DARKEST_DB)
         image = draw_raster(axes, in_use, loss_db, corners_m, title, cmap="Oranges", vmin=0, vmax=1.4 * _DARKEST_DB)
         draw_contours(axes, ground, corners_m)

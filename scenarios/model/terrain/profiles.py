@@ -243,12 +243,6 @@ def _excess_m(profile: Profile, user_horizon: int, anchor_horizon: int, corners_
 
 
 @compiled_step
-def blocked_nu(profile: Profile, from_user: float, from_anchor: float, wavelength_m: float) -> float:
-    """Return the diffraction parameter ν of the one edge where the two horizons' slopes over the direct ray meet."""
-    return math.sqrt(2 * profile.length_m * from_user * from_anchor / wavelength_m)
-
-
-@compiled_step
 def knife_edge_db(nu: float) -> float:
     """Return the loss in dB behind one knife edge, whose diffraction parameter is ν (ITU-R P.526)."""
     return 6.9 + 20 / math.log(10) * math.log(math.sqrt((nu - 0.1) ** 2 + 1) + nu - 0.1)
@@ -318,7 +312,8 @@ def obstruct(
     from_user, user_horizon = _horizon(profile, blocking, first, profile.last, _FROM_USER)
     blocking = _likely_blocking(profile, max(profile.last - before.anchor_horizon, user_horizon), user_horizon)
     from_anchor, anchor_horizon = _horizon(profile, blocking, profile.last, user_horizon, _FROM_ANCHOR)
-    nu = blocked_nu(profile, from_user, from_anchor, sampling.wavelength_m)
+    # This is the diffraction parameter of the one edge where the two horizons' slopes over the direct ray meet.
+    nu = math.sqrt(2 * profile.length_m * from_user * from_anchor / sampling.wavelength_m)
     excess_m = _excess_m(profile, user_horizon, anchor_horizon, corners_m) if corners_m.size else 0.0
     return Traced(
         bullington_loss(nu, profile.length_m), excess_m, from_user, user_horizon, profile.last - anchor_horizon

@@ -17,7 +17,6 @@ from ilacsim.scenarios.arrays import Bools, Floats, Words, in_pieces
 from ilacsim.scenarios.model.terrain import kernels
 from ilacsim.scenarios.model.terrain.crop import Crop, Placing
 from ilacsim.scenarios.model.terrain.ground import EFFECTIVE_EARTH_RADIUS_M, Ground, Obstruction
-from ilacsim.scenarios.model.terrain.kernels import Rays, cast, shade
 from ilacsim.scenarios.model.terrain.profiles import Sampling, empty_memo
 from ilacsim.scenarios.model.terrain.surface import Peaks, Surface, cubic_terms, peaks_of
 
@@ -26,7 +25,6 @@ _SIGHT_STEP_M = 2.0
 _FIT_POINTS = 9
 _GRAZING_CELLS = 0.05
 _LINKS_PER_PIECE = 4000
-_RAYS_PER_SAMPLE, _MOST_RAY_SAMPLES = 2, 20_000_000
 _NO_MEMO = np.zeros((0, 0), np.uint64)
 
 
@@ -185,24 +183,6 @@ class RasterGround(Ground):
     def hides(self, first_m: Floats, second_m: Floats) -> Bools:
         usual = self.sampling(math.nan)
         return self.trace(first_m, second_m, usual._replace(step_m=min(usual.step_m, _SIGHT_STEP_M))).blocked
-
-    def loss_map(self, anchor_m: Floats, x_m: Floats, y_m: Floats, height_m: float, wavelength_m: float) -> Floats:
-        """Return the loss factor from one anchor to a user at each point of a grid, shape (y, x).
-
-        Deep in a shadow it may be a little low.
-        """
-        sampling = self.sampling(wavelength_m)
-        east_m, north_m, up_m = map(float, anchor_m)
-        x_m, y_m = (np.array(axis, float) for axis in (x_m, y_m))
-        samples = int(np.hypot(np.abs(x_m - east_m).max(), np.abs(y_m - north_m).max()) / sampling.step_m) + 2
-        count = min(samples * _RAYS_PER_SAMPLE, _MOST_RAY_SAMPLES // samples + 1)
-        rays = Rays((east_m, north_m, up_m), float(height_m), np.zeros((count, samples, 2), np.int32))
-        loss = np.empty((len(y_m), len(x_m)))
-        arguments = (self.surface, self._peaks, sampling, rays)
-        pieces = loss.size // _LINKS_PER_PIECE
-        in_pieces(lambda first, end: cast(*arguments, first, end), count, pieces)
-        in_pieces(lambda first, end: shade(*arguments, x_m, y_m, first, end, loss), len(y_m), pieces)
-        return loss
 
     def trace(
         self,

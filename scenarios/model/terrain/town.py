@@ -288,7 +288,3 @@ class Town(RasterGround):
 
     def hides(self, first_m: Floats, second_m: Floats) -> Bools:
         return super().hides(first_m, second_m) | self.obstruction(first_m, second_m).blocked
-
-    def loss_map(self, anchor_m: Floats, x_m: Floats, y_m: Floats, height_m: float, wavelength_m: float) -> Floats:
-        user_m = self.lifted_m(np.array(np.broadcast_arrays(x_m, y_m[:, None], height_m)))
-        return self.obstruction(user_m, anchor_m, wavelength_m).loss

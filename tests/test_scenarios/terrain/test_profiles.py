@@ -109,8 +109,5 @@ def test_an_anchors_map_is_that_of_its_links(tmp_path, seed, relief_m):
     x_m, y_m = np.linspace(20, 2980, 150), np.linspace(20, 2980, 120)
     user_m = ground.lifted_m(np.array([*np.meshgrid(x_m, y_m), np.full((120, 150), 1.5)]))
     traced = ground.obstruction(user_m, anchor_m[:, None, None], WAVELENGTH_M)
-    under_db = 10 * np.log10(traced.loss / ground.loss_map(anchor_m, x_m, y_m, 1.5, WAVELENGTH_M))
     assert 0.1 < traced.blocked.mean() < 0.98
-    assert under_db[~traced.blocked] == pytest.approx(0, abs=1e-9)
-    assert under_db.min() > -1e-9
-    assert (under_db < 1).mean() > 0.98
+    assert ground.survey(user_m, anchor_m, WAVELENGTH_M, None, with_excess=False).loss == pytest.approx(traced.loss)
