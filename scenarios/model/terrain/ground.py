@@ -93,11 +93,8 @@ class Ground:
     """This is the rise from the lowest ground to the highest."""
     notes: tuple[str, ...] = ()
     """These notes say what had to be assumed in reading the ground."""
-
-    @property
-    def digest(self) -> str:
-        """Return a hash of the ground, which changes with anything that would change a result."""
-        return ""
+    digest = ""
+    """This is a hash of the ground, which changes with anything that would change a result."""
 
     def save(self, path: Path) -> None:
         """Write what a result folder needs to stand alone; the plane needs nothing."""
@@ -206,7 +203,7 @@ class Ground:
         self, user_m: Floats, anchor_m: Floats, wavelength_m: float, wanted: Bools | None, with_excess: bool
     ) -> Obstruction:
         """Return what `obstruction` does, without remembering it, for many links that are asked about only once."""
-        return Obstruction.none()
+        return self.obstruction(user_m, anchor_m, wavelength_m, wanted)
 
 
 PLANE = Ground()

@@ -1,10 +1,8 @@
 """These kernels loop over many points and links. They release the interpreter, so threads share them."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from ilacsim.scenarios.arrays import Bools, Floats, Words, compiled_step, compiled_with
+from ilacsim.scenarios.arrays import Bools, Floats, compiled_step, compiled_with
 from ilacsim.scenarios.model.terrain.ground import Obstruction
 from ilacsim.scenarios.model.terrain.profiles import (
     Point,
@@ -30,14 +28,6 @@ _QUICK_SAMPLES = 100
 """A link with fewer samples is traced as quickly as it is looked up."""
 
 
-class LinkTable(NamedTuple):
-    """This is a table of links. The ends have shape (3, rows, columns); an axis of 1 is repeated."""
-
-    user_m: Floats
-    anchor_m: Floats
-    wanted: Bools
-
-
 @compiled_with(Surface)
 def sample(surface: Surface, x_m: Floats, y_m: Floats, elevation_m: Floats, rise_m: Floats) -> None:
     """Fill in the ground's elevation at points and, unless `rise_m` is empty, how steep it is round them."""
@@ -54,15 +44,19 @@ def trace(
     surface: Surface,
     peaks: Peaks,
     sampling: Sampling,
-    links: LinkTable,
+    users_m: Floats,
+    anchors_m: Floats,
+    wanted: Bools,
     with_excess: bool,
-    memo: Words,
+    memo: Floats,
     first: int,
     end: int,
     result: Obstruction,
 ) -> None:
-    """Fill in some columns. A link that is in the row before, or in a `memo` that is not empty, is not traced."""
-    users_m, anchors_m, wanted = links
+    """Fill in some columns of a table of links, whose ends have shape (3, rows, columns). An axis of 1 is repeated.
+
+    A link that is in the row before, or in a `memo` that is not empty, is not traced.
+    """
     corners_m = np.empty((2, 0))
     found = Traced(1.0, 0.0, 0.0, 0, 0)
     for column in range(first, end):

@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ilacsim.scenarios.arrays import Floats, Words, compiled_step
+from ilacsim.scenarios.arrays import Floats, compiled_step
+from ilacsim.scenarios.model.terrain.ground import EFFECTIVE_EARTH_RADIUS_M
 from ilacsim.scenarios.model.terrain.surface import (
     COLUMN,
     ROW,
@@ -44,7 +45,7 @@ class Sampling(NamedTuple):
     """Samples lie this far apart, which is at most half a cell."""
     wavelength_m: float
     """The wavelength is NaN where the loss is not wanted."""
-    earth_radius_m: float
+    earth_radius_m: float = EFFECTIVE_EARTH_RADIUS_M
 
 
 class Traced(NamedTuple):
@@ -324,9 +325,9 @@ _SLOTS = 2**20
 _SEAL, _LOSS, _EXCESS, _BEND = range(4)
 
 
-def empty_memo() -> Words:
+def empty_memo() -> Floats:
     """Return an empty table of traced links. Its memory is taken only as it fills."""
-    return np.zeros((_SLOTS, 4), np.uint64)
+    return np.zeros((_SLOTS, 4))
 
 
 @compiled_step
@@ -346,26 +347,18 @@ def link_key(user_m: Point, anchor_m: Point, wavelength_m: float) -> np.uint64:
 
 
 @compiled_step
-def recall(memo: Words, key: np.uint64, before: Traced) -> tuple[bool, Traced]:
+def recall(memo: Floats, key: np.uint64, before: Traced) -> tuple[bool, Traced]:
     """Return whether the link is in the table, and if so what was found for it."""
     slot = key & np.uint64(_SLOTS - 1)
-    loss, excess, bend = np.uint64(memo[slot, _LOSS]), np.uint64(memo[slot, _EXCESS]), np.uint64(memo[slot, _BEND])
-    if memo[slot, _SEAL] != key ^ loss ^ excess ^ bend:
+    loss, excess_m, bend = memo[slot, _LOSS], memo[slot, _EXCESS], memo[slot, _BEND]
+    if _bits(memo[slot, _SEAL]) != key ^ _bits(loss) ^ _bits(excess_m) ^ _bits(bend):
         return False, before
-    return True, Traced(
-        loss.view(np.float64),
-        excess.view(np.float64),
-        bend.view(np.float64),
-        before.user_horizon,
-        before.anchor_horizon,
-    )
+    return True, Traced(loss, excess_m, bend, before.user_horizon, before.anchor_horizon)
 
 
 @compiled_step
-def keep(memo: Words, key: np.uint64, found: Traced) -> None:
+def keep(memo: Floats, key: np.uint64, found: Traced) -> None:
     """Store what was found for a link."""
     slot = key & np.uint64(_SLOTS - 1)
-    memo[slot, _SEAL] = key ^ _bits(found.loss) ^ _bits(found.excess_m) ^ _bits(found.bend)
-    memo[slot, _LOSS] = _bits(found.loss)
-    memo[slot, _EXCESS] = _bits(found.excess_m)
-    memo[slot, _BEND] = _bits(found.bend)
+    memo[slot, _SEAL] = np.uint64(key ^ _bits(found.loss) ^ _bits(found.excess_m) ^ _bits(found.bend)).view(np.float64)
+    memo[slot, _LOSS], memo[slot, _EXCESS], memo[slot, _BEND] = found[:3]

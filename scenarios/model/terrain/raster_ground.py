@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 from pyproj import CRS
 from scipy import ndimage
 
-from ilacsim.scenarios.arrays import Bools, Floats, Words, in_pieces
+from ilacsim.scenarios.arrays import Bools, Floats, in_pieces
 from ilacsim.scenarios.model.terrain import kernels
 from ilacsim.scenarios.model.terrain.crop import Crop, Placing
-from ilacsim.scenarios.model.terrain.ground import EFFECTIVE_EARTH_RADIUS_M, Ground, Obstruction
+from ilacsim.scenarios.model.terrain.ground import Ground, Obstruction
 from ilacsim.scenarios.model.terrain.profiles import Sampling, empty_memo
 from ilacsim.scenarios.model.terrain.surface import Peaks, Surface, cubic_terms, peaks_of
 
@@ -24,8 +24,8 @@ _LONGEST_STEP_M = 15.0
 _SIGHT_STEP_M = 2.0
 _FIT_POINTS = 9
 _GRAZING_CELLS = 0.05
-_LINKS_PER_PIECE = 4000
-_NO_MEMO = np.zeros((0, 0), np.uint64)
+LINKS_PER_PIECE = 4000
+_NO_MEMO = np.zeros((0, 0))
 
 
 class RasterGround(Ground):
@@ -102,7 +102,7 @@ class RasterGround(Ground):
 
     def sampling(self, wavelength_m: float) -> Sampling:
         """Return how profiles are laid through this raster."""
-        return Sampling(min(0.5 * self.cell_m, _LONGEST_STEP_M), wavelength_m, EFFECTIVE_EARTH_RADIUS_M)
+        return Sampling(min(0.5 * self.cell_m, _LONGEST_STEP_M), wavelength_m)
 
     def _sample(self, x_m: ArrayLike, y_m: ArrayLike, with_rise: bool) -> tuple[Floats, Floats]:
         east_m, north_m = (np.array(axis, float, order="C") for axis in np.broadcast_arrays(x_m, y_m))
@@ -112,8 +112,7 @@ class RasterGround(Ground):
         return elevation_m, rise_m
 
     def elevation_m(self, x_m: ArrayLike, y_m: ArrayLike) -> Floats:
-        elevation_m, _ = self._sample(x_m, y_m, with_rise=False)
-        return elevation_m
+        return self._sample(x_m, y_m, with_rise=False)[0]
 
     def elevation_and_slope(self, x_m: Floats, y_m: Floats) -> tuple[Floats, Floats]:
         """Return the ground's elevation at each point, and its steepest slope within half a cell."""
@@ -164,7 +163,7 @@ class RasterGround(Ground):
         """Write the crop."""
         self.crop.save(path)
 
-    @property
+    @cached_property
     def digest(self) -> str:
         """Return a hash of the cropped raster, which tells whether two scenarios have the same ground."""
         return self.crop.digest
@@ -191,16 +190,16 @@ class RasterGround(Ground):
         sampling: Sampling,
         wanted: Bools | None = None,
         with_excess: bool = True,
-        memo: Words = _NO_MEMO,
+        memo: Floats = _NO_MEMO,
     ) -> Obstruction:
         """Trace links with this sampling, on every core if that pays."""
         shape = np.broadcast_shapes(user_m.shape[1:], anchor_m.shape[1:])
         result = Obstruction.none((math.prod(shape[:-1]), math.prod(shape[-1:])))
         chosen = np.ones((1, 1), bool) if wanted is None else _as_table(wanted[None], shape)[0]
-        links = kernels.LinkTable(_as_table(user_m, shape), _as_table(anchor_m, shape), chosen)
-        arguments = (self.surface, self._peaks, sampling, links, with_excess, memo)
+        links = _as_table(user_m, shape), _as_table(anchor_m, shape), chosen
+        arguments = (self.surface, self._peaks, sampling, *links, with_excess, memo)
         if result.loss.size:
-            pieces = result.loss.size // _LINKS_PER_PIECE
+            pieces = result.loss.size // LINKS_PER_PIECE
             in_pieces(lambda first, end: kernels.trace(*arguments, first, end, result), result.loss.shape[1], pieces)
         return Obstruction(*(values.reshape(shape) for values in result))
 

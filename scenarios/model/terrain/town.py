@@ -16,15 +16,9 @@ from numpy.typing import ArrayLike
 from pyproj import CRS
 from scipy import ndimage
 
-from ilacsim.scenarios.arrays import Bools, Floats, Words, compiled_step, compiled_with, in_pieces
+from ilacsim.scenarios.arrays import Bools, Floats, compiled_step, compiled_with, in_pieces
 from ilacsim.scenarios.model.terrain.crop import Crop
-from ilacsim.scenarios.model.terrain.ground import (
-    EFFECTIVE_EARTH_RADIUS_M,
-    ROUTE_STEP_M,
-    Ground,
-    Obstruction,
-    buildings_file,
-)
+from ilacsim.scenarios.model.terrain.ground import ROUTE_STEP_M, Ground, Obstruction, buildings_file
 from ilacsim.scenarios.model.terrain.profiles import (
     Point,
     Sampling,
@@ -38,7 +32,7 @@ from ilacsim.scenarios.model.terrain.profiles import (
     profile_between,
     recall,
 )
-from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
+from ilacsim.scenarios.model.terrain.raster_ground import LINKS_PER_PIECE, RasterGround
 from ilacsim.scenarios.model.terrain.surface import COLUMN, ROW, Peaks, Surface, clamped, grid_coordinate, peaks_of
 
 REFLECTION_DB = 6.0
@@ -54,7 +48,6 @@ _WIDEST_STREET_M = 100.0
 """A wider gap between buildings may be one in the map."""
 _LEVEL = Crop(np.zeros((2, 2), np.float32), Affine(1e8, 0, -1e8, 0, -1e8, 1e8), None)
 _RECTANGLES = 8
-_LINKS_PER_PIECE = 4000
 
 
 class _Shadow(Obstruction):
@@ -115,7 +108,7 @@ def _is_reflected(roofs: Roofs, user_m: Point, anchor_m: Point, anchor_horizon: 
 
 @compiled_with(obstruct, Surface)
 def _trace(
-    roofs: Roofs, ends_m: Floats, wavelength_m: float, memo: Words, result: Floats, first: int, end: int
+    roofs: Roofs, ends_m: Floats, wavelength_m: float, memo: Floats, result: Floats, first: int, end: int
 ) -> None:
     """Fill in the fields of an `Obstruction` for some links, whose ends have shape (6, links) with the user first."""
     found, corners_m = Traced(1.0, 0.0, 0.0, 0, 0), np.empty((2, roofs.most_corners))
@@ -199,7 +192,7 @@ class Town(RasterGround):
             super().save(path)
         self.heights.save(Path(buildings_file(path)))
 
-    @property
+    @cached_property
     def digest(self) -> str:
         """Return a hash of the ground and the buildings."""
         return hashlib.sha256((self.crop.digest + self.heights.digest).encode()).hexdigest()
@@ -219,8 +212,7 @@ class Town(RasterGround):
         tops_m = self._tops_m(self)
         tops_m[[0, -1]] = tops_m[:, [0, -1]] = _NO_GROUND_M
         surface = RasterGround(Crop(tops_m, self.heights.transform, None), None).surface
-        sampling = Sampling(self.building_cell_m, math.nan, EFFECTIVE_EARTH_RADIUS_M)
-        return Roofs(surface, peaks_of(tops_m), sampling, sum(tops_m.shape) + 4)
+        return Roofs(surface, peaks_of(tops_m), Sampling(self.building_cell_m, math.nan), sum(tops_m.shape) + 4)
 
     def _in_cells(self, values: Any, x_m: ArrayLike, y_m: ArrayLike) -> Any:
         """Look points up in a raster that has the buildings' cells, and a margin all round that goes on for ever."""
@@ -273,7 +265,7 @@ class Town(RasterGround):
         ends_m = every_m.reshape(6, -1) if wanted is None else np.ascontiguousarray(every_m[:, chosen])
         traced = np.empty((3, count := ends_m.shape[1]))
         work = partial(_trace, self.roofs, ends_m, wavelength_m, self._links, traced)
-        in_pieces(work, count, count // _LINKS_PER_PIECE)
+        in_pieces(work, count, count // LINKS_PER_PIECE)
         found = Obstruction.none(chosen.shape)
         if self.relief_m:
             found = super().obstruction(user_m, anchor_m, wavelength_m, wanted)
@@ -281,10 +273,7 @@ class Town(RasterGround):
             of_hills[chosen] = np.maximum(of_hills[chosen], of_roofs)
         return _Shadow(*found)
 
-    def survey(
-        self, user_m: Floats, anchor_m: Floats, wavelength_m: float, wanted: Bools | None, with_excess: bool
-    ) -> Obstruction:
-        return self.obstruction(user_m, anchor_m, wavelength_m, wanted)
+    survey = Ground.survey  # The loss over a roof follows from the excess, so a survey can leave nothing out.
 
     def hides(self, first_m: Floats, second_m: Floats) -> Bools:
         return super().hides(first_m, second_m) | self.obstruction(first_m, second_m).blocked
