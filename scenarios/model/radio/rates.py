@@ -11,7 +11,7 @@ of what it sends, and so leaves the uplink alone.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -122,10 +122,9 @@ def rate_law(radio: Radio) -> RateLaw:
         return RateLaw(widths_hz, ceilings_bps, _SHARE_OF_SHANNON, _NB_IOT_LEAST_SNR, _NB_IOT_PAUSE_S_PER_BIT / scale)
     widths_hz = _narrowest_hz(radio) * np.arange(1.0, radio.resource_blocks + 1)
     if radio.rate_model == "shannon":
-        law = RateLaw(widths_hz[-1:], np.full(1, np.inf))
-    else:
-        law = RateLaw(widths_hz, _LTE_MOST_BITS_PER_HZ * widths_hz, _SHARE_OF_SHANNON, _LTE_LEAST_SNR)
-    return replace(law, time_share=radio.uplink_share)
+        return RateLaw(widths_hz[-1:], np.full(1, np.inf), time_share=radio.uplink_share)
+    ceilings_bps = _LTE_MOST_BITS_PER_HZ * widths_hz
+    return RateLaw(widths_hz, ceilings_bps, _SHARE_OF_SHANNON, _LTE_LEAST_SNR, time_share=radio.uplink_share)
 
 
 def highest_rate_bps(radio: Radio) -> float:

@@ -209,10 +209,8 @@ def positioning_share(scenario: Scenario) -> float:
     if not any(place.needs_accuracy for place in (*scenario.users, *scenario.random_users)):
         return 0.0
     layout = scenario.signal
-    if layout.is_wide:
-        subframes = layout.most_muting_slots * len(layout.sent_subframes()) / layout.subframes_per_ms
-    else:
-        subframes = len(layout.sent_subframes())
+    turns = layout.most_muting_slots if layout.is_wide else 1
+    subframes = turns * len(layout.sent_subframes()) / layout.subframes_per_ms
     muting = scenario.positioning.muting_b or "1"
     return min(subframes / 1000 / scenario.positioning.period_s * muting.count("1") / len(muting), 1.0)
 

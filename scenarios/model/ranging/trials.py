@@ -5,7 +5,6 @@ when they cancel. Its trials have no noise, and a peak search of their own. A wi
 """
 
 import math
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -33,36 +32,6 @@ POWER, STATED_M2, TRUE_M2, BIAS_M = STRATUM_FIELDS = range(4)
 They hold the power over the link's mean; the variance that the receiver itself states, infinite if the link is not
 heard; the true variance; and the mean error. The variances leave out the noise's ψ / SNR.
 """
-
-
-class RangeErrors(ABC):
-    """Range errors say what multipath does to one kind of link. These are predictions, not bounds."""
-
-    levels_snr: Floats
-    """These are the SNRs per resource element of the levels of `strata`, which lie LEVEL_STEP_DB apart."""
-
-    @abstractmethod
-    def strata(self, shares: Floats) -> Floats:
-        """Return the link at these quantiles of its fading, worst first, shape (levels, shares, STRATUM_FIELDS)."""
-
-    @abstractmethod
-    def expected(self, mean_snr: Floats, fade: Floats) -> tuple[Floats, Floats]:
-        """Return the centre (m) and squared spread (m²) of a range's error, given the mean SNR and the power over its
-        mean.
-        """
-
-    @abstractmethod
-    def calibrated(self, mean_snr: Floats, fade: Floats, stated_m2: Floats) -> tuple[Floats, Floats]:
-        """Return the delay (m) that a network takes off a range, and the variance (m²) by which it weights it.
-
-        `stated_m2` is what the receiver itself put down to multipath.
-        """
-
-    @abstractmethod
-    def mean_weight(self, other_m2: float, mean_snr: Floats | float = math.inf) -> Floats:
-        """Return the mean of one over the variance, with other errors added."""
-
-
 LEVEL_STEP_DB = 3.0
 
 
@@ -107,7 +76,7 @@ _RADIANS_PER_S = math.tau * 15e3 * (np.arange(SUBCARRIERS) - (SUBCARRIERS - 1) /
 
 
 @dataclass(frozen=True)
-class PeakErrors(RangeErrors):
+class PeakErrors:
     """This is the error of the peak, as a range, given the peak's power over the link's mean."""
 
     power: Floats
@@ -116,21 +85,27 @@ class PeakErrors(RangeErrors):
     levels_snr = np.ones(1)
 
     def expected(self, mean_snr: Floats, fade: Floats) -> tuple[Floats, Floats]:
-        """Return the mean and the variance of the range error."""
+        """Return the mean (m) and the variance (m²) of a range's error, given the power over its mean."""
         table = self.mean_m + 1j * np.log(self.variance_m2 + 1e-30)  # As one number, so that it is searched once.
         found = np.interp(np.log(np.maximum(fade, 1e-30)), np.log(self.power), table)
         return found.real, np.exp(found.imag)
 
     def calibrated(self, mean_snr: Floats, fade: Floats, stated_m2: Floats) -> tuple[Floats, Floats]:
+        """Return the delay (m) that a network takes off a range, and the variance (m²) by which it weights it.
+
+        `stated_m2` is what the receiver itself put down to multipath.
+        """
         mean_m, variance_m2 = self.expected(mean_snr, fade)
         return mean_m, variance_m2 + stated_m2
 
     def strata(self, shares: Floats) -> Floats:
+        """Return the link at these quantiles of its fading, worst first, shape (levels, shares, STRATUM_FIELDS)."""
         power = np.exp(np.interp(np.log(shares), np.log((_SHARES[1:] + _SHARES[:-1]) / 2), np.log(self.power)))
         mean_m, variance_m2 = self.expected(np.ones(()), power)
         return np.column_stack([power, np.zeros_like(power), variance_m2, mean_m])[None]
 
     def mean_weight(self, other_m2: float, mean_snr: Floats | float = math.inf) -> Floats:
+        """Return the mean of one over the variance, with other errors added."""
         return np.diff(_SHARES) @ (1 / (self.variance_m2 + other_m2 + 1e-30))
 
 
@@ -209,10 +184,14 @@ _WINDOW_CELLS = 8
 
 
 @dataclass(frozen=True, eq=False)
-class FirstPathErrors(RangeErrors):
-    """These are the range errors of the first-path search, for each level of the mean SNR."""
+class FirstPathErrors:
+    """These are the range errors of the first-path search, for each level of the mean SNR.
+
+    The methods answer as those of `PeakErrors` do.
+    """
 
     levels_snr: Floats
+    """These are the SNRs per resource element of the levels of `strata`, which lie LEVEL_STEP_DB apart."""
     heard_share: Floats
     classes: Floats
     """The classes have shape (levels, classes, STRATUM_FIELDS)."""
@@ -241,6 +220,7 @@ class FirstPathErrors(RangeErrors):
         return strata
 
     def expected(self, mean_snr: Floats, fade: Floats) -> tuple[Floats, Floats]:
+        """Return the centre (m) and the squared spread (m²) of a range's error, given the mean SNR."""
         level, levels = self._level(mean_snr), np.arange(len(self.classes))
         return np.interp(level, levels, self.centre_m), np.interp(level, levels, self.half_width_m) ** 2
 
@@ -333,6 +313,10 @@ def first_path_errors(layout: SignalLayout, fading: Fading) -> FirstPathErrors:
     in_pieces(try_levels, len(snrs), len(snrs))
     by_field = zip(*(levels[level] for level in range(len(snrs))), strict=True)
     return FirstPathErrors(snrs / layout.weakest_pattern().elements, *map(np.array, by_field))
+
+
+RangeErrors = PeakErrors | FirstPathErrors
+"""Range errors say what multipath does to one kind of link. These are predictions, not bounds."""
 
 
 class LinkErrors(NamedTuple):

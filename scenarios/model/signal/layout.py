@@ -250,11 +250,6 @@ class SignalLayout(ABC):
         """Return the ψ and the hearing limit that planning assumes."""
         return _weakest_pattern(self, min(self.most_muting_slots, most_slots))
 
-    def tap_overlaps(self, delays_s: Floats) -> Floats:
-        """Return how far each two taps add up in phase over the band, which is 1 if the signal cannot resolve them."""
-        width_hz = self.subcarriers * self.spacing_hz if self.is_wide else 0.0
-        return np.sinc(width_hz * np.subtract.outer(delays_s, delays_s))
-
     def power_in_band(self, taps: Complexes, delays_s: Floats) -> Floats:
         """Return the power of taps of shape (taps, ...): its mean over the subcarriers, or in NB-IoT that at their
         centre.
@@ -263,7 +258,9 @@ class SignalLayout(ABC):
             response = taps.sum(axis=0)
             return response.real**2 + response.imag**2
         parts = np.ascontiguousarray(taps).reshape(len(taps), -1).view(taps.real.dtype)
-        squares = np.einsum("in,in->n", self.tap_overlaps(delays_s).astype(parts.dtype) @ parts, parts)
+        # This is how far each two taps add up in phase over the band, which is 1 if the signal cannot resolve them.
+        overlaps = np.sinc(self.subcarriers * self.spacing_hz * np.subtract.outer(delays_s, delays_s))
+        squares = np.einsum("in,in->n", overlaps.astype(parts.dtype) @ parts, parts)
         return np.maximum(squares[0::2] + squares[1::2], 0).reshape(taps.shape[1:])
 
     def leakage(self, apart_s: Floats) -> Floats:

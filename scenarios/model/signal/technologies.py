@@ -92,10 +92,7 @@ class NbIotLayout(SignalLayout):
     periods_ms = (160, 320, 640, 1280)
     lengths = (10, 20, 40, 80, 160, 320, 640, 1280, TDD_ONLY_MS)
     is_wide = False
-
-    @property
-    def resource_blocks(self) -> int:
-        return 1
+    resource_blocks = 1
 
     @property
     def comb_offsets(self) -> dict[int, int]:
