@@ -126,7 +126,7 @@ class Comparisons:
         channel = statistics.channel
         self.fading = self.echoes = self.sight = 1.0
         self._gain_step = self._rate_step_bps = 0.0
-        los_factor, nlos_factor = channel.model.air_factors
+        los_factor, nlos_factor = channel.model.air_sight
         widest_hz = float(rate_law(self.radio).widths_hz[-1])
         if self.radio.fading:
             self.fading, self.echoes = statistics.inflation(channel.fading, 2), statistics.inflation(channel.echoes, 2)

@@ -114,7 +114,7 @@ class LinkBudget:
         if radio.rician_k_db is None:
             return links.gain_at(1.0 * (links.los_probability >= 1 - self.planned_outage))
         fadings = (air_fading(radio, has_direct_path) for has_direct_path in (True, False))
-        tables = (two_state_quantiles(fading, *self.model.air_factors, self.planned_outage) for fading in fadings)
+        tables = (two_state_quantiles(fading, *self.model.air_sight, self.planned_outage) for fading in fadings)
         clear, blocked = (np.interp(links.los_probability, *table) for table in tables)
         return links.path_gain * np.where(links.terrain.blocked, blocked, clear)
 

@@ -18,7 +18,7 @@ UAV saw only 0.65 dB of it.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -45,8 +45,7 @@ _NO_BULGE_M = 1500.0
 """A ground link that is shorter than this loses nothing to the smooth Earth that its own law does not hold."""
 
 
-@dataclass(frozen=True)
-class LosFactors:
+class LosFactors(NamedTuple):
     """These factors multiply a link's power gain with a line of sight (LoS) and without one (NLoS)."""
 
     los_factor: Any = 1.0
@@ -177,11 +176,9 @@ class LinkModel:
         self.wavelength_m = propagation.SPEED_OF_LIGHT_MPS / radio.carrier_hz
         self.walls = Walls.of(radio)
         self.extra_loss_db = extra_loss_db
-        environment = propagation.environment(radio)
-        self.air_factors = environment.los_attenuation, environment.nlos_attenuation
-        if terrain.has_buildings:  # The map says what the environment could only guess.
-            self.air_factors = 1.0, 1.0
-        self.air_sight = LosFactors(*self.air_factors)
+        air = propagation.environment(radio)
+        # A map of buildings says what the environment could only guess.
+        self.air_sight = _UNCHANGED if terrain.has_buildings else LosFactors(air.los_attenuation, air.nlos_attenuation)
 
     @property
     def is_flat(self) -> bool:
