@@ -53,13 +53,10 @@ class Router:
     """
 
     def __init__(self, scenario: Scenario) -> None:
-        self.fleet = scenario.fleet
+        self._take_on(scenario.fleet, scenario.wind)
         self.ground = scenario.ground
         self.airspace = Airspace(scenario)
-        self.airframe = Airframe(self.fleet, scenario.wind)
         self.spacing_m = self.fleet.separation_m + _SPARE_M[self.fleet.has_inertia]
-        self._legs = lru_cache(maxsize=8192)(self._find_legs)
-        self._allowance_wh = lru_cache(maxsize=8192)(self._find_allowance_wh)
         self.shortest_hover_s = _SHORTEST_HOVER_S[self.fleet.has_inertia]
         self.cruise_floor_m = self.lowest_m = self.fleet.cruise_floor_m
         """Routes cross at least this high above the ground."""
@@ -68,12 +65,16 @@ class Router:
         self.over_roofs_m = 0.0
         """Routes clear the buildings by this much more than they must, which allows for that."""
 
+    def _take_on(self, fleet: Fleet, wind: Wind) -> None:
+        """Set the airframe, with empty caches of what it takes to fly a route."""
+        self.fleet, self.airframe = fleet, Airframe(fleet, wind)
+        self._legs = lru_cache(maxsize=8192)(self._find_legs)
+        self._allowance_wh = lru_cache(maxsize=8192)(self._find_allowance_wh)
+
     def flown_with(self, fleet: Fleet, wind: Wind) -> "Router":
         """Return a router with the same routes, but the times and energies of another airframe in another wind."""
         other = copy(self)
-        other.fleet, other.airframe = fleet, Airframe(fleet, wind)
-        other._legs = lru_cache(maxsize=8192)(other._find_legs)
-        other._allowance_wh = lru_cache(maxsize=8192)(other._find_allowance_wh)
+        other._take_on(fleet, wind)
         return other
 
     def on_ground(self, x_m: float, y_m: float) -> Position:
@@ -295,11 +296,8 @@ class _RouterKey:
 @lru_cache(maxsize=2)
 def _over_terrain(key: _RouterKey) -> Router:
     from ilacsim.scenarios.model.flight.terrain_routes import TerrainRouter
-    from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
 
-    scenario = key.scenario
-    assert isinstance(scenario.ground, RasterGround)
-    return TerrainRouter(scenario, scenario.ground, scenario.ground_clearance_m)
+    return TerrainRouter(key.scenario)
 
 
 def router_for(scenario: Scenario) -> Router:

@@ -184,10 +184,11 @@ Flight = Callable[[Floats], list[Position] | None]
 class TerrainRouter(Router):
     """A route's ends are as on flat ground; between them it goes as straight as its corridor lets it."""
 
-    def __init__(self, scenario: Scenario, ground: RasterGround, clearance_m: float) -> None:
+    def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
-        self.raster = ground
-        self._clearance_m = clearance_m
+        assert isinstance(scenario.ground, RasterGround)
+        self.raster = scenario.ground
+        self._clearance_m = clearance_m = scenario.ground_clearance_m
         self.lowest_m = max(self.lowest_m, clearance_m)
         if self.fleet.acceleration_mps2:
             self.braking_m = self.airframe.vertical_mps * self.fleet.speed_mps / (2 * self.fleet.acceleration_mps2)
