@@ -1,6 +1,6 @@
 """This module fills in the defaults of a profile and a technology, and reports a faulty key by its name."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
@@ -157,7 +157,7 @@ def forget_the_technologys_defaults(data: dict[str, Any]) -> None:
 Model = TypeVar("Model", bound=BaseModel)
 
 
-def validated(model: type[Model], data: Any, where: str | Callable[[], str]) -> Model:
+def validated(model: type[Model], data: Any, where: str) -> Model:
     """Build a model, or raise an InputError for its first problem."""
     try:
         return model.model_validate(data)
@@ -169,8 +169,7 @@ def validated(model: type[Model], data: Any, where: str | Callable[[], str]) -> 
     cause, suggestion = _explain(problem, owner)
     if len(problems) > 1:
         suggestion += f" ({len(problems) - 1} more found after this one.)"
-    source = where if isinstance(where, str) else where()
-    raise InputError(f"{source}: {path}" if path else source, cause, suggestion)
+    raise InputError(f"{where}: {path}" if path else where, cause, suggestion)
 
 
 def nested_model(annotation: Any) -> type[BaseModel] | None:

@@ -14,7 +14,7 @@ from ilacsim.scenarios.errors import shortened
 from ilacsim.scenarios.model.signal.layout import SignalLayout
 from ilacsim.scenarios.model.signal.technologies import layout_of
 from ilacsim.scenarios.model.terrain.ground import PLANE, Ground
-from ilacsim.scenarios.schema.keys import Default, defaults_of, foreign_keys, with_defaults
+from ilacsim.scenarios.schema.keys import defaults_of, foreign_keys, with_defaults
 from ilacsim.scenarios.schema.places import (
     Area,
     Buildings,
@@ -231,7 +231,7 @@ class Scenario(Table):
             data.pop("actual", None)
         if "accuracy" not in self.planner.model_fields_set:
             data.get("planner", {}).pop("accuracy", None)
-        for default in self._defaults():
+        for default in defaults_of(self.profile, self.radio.technology):
             table = data.setdefault(default.table, {})
             table.setdefault(default.name, False)
             if only_given and table[default.name] == default.value:
@@ -241,12 +241,10 @@ class Scenario(Table):
                 data.get(table_name, {}).pop(name, None)
         return data
 
-    def _defaults(self) -> list[Default]:
-        return defaults_of(self.profile, self.radio.technology)
-
     def departures_from_the_profile(self) -> list[str]:
         """Return the keys to which the profile or the technology gives a value, and that have another here."""
-        values = ((default, getattr(getattr(self, default.table), default.name)) for default in self._defaults())
+        defaults = defaults_of(self.profile, self.radio.technology)
+        values = ((default, getattr(getattr(self, default.table), default.name)) for default in defaults)
         return [f"{default.name} = {_as_typed(value)}" for default, value in values if value != default.value]
 
     @property

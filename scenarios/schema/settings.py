@@ -242,7 +242,7 @@ class Radio(Table):
         return SUBCARRIERS_PER_BLOCK * self.subcarrier_spacing_hz
 
     @model_validator(mode="after")
-    def _a_channel_of_the_technology(self) -> Self:
+    def _keys_that_go_together(self) -> Self:
         name, by_spacing = TECHNOLOGY_NAMES[self.technology], BLOCKS[self.technology]
         other = ", or set another radio.technology" if self.technology != "nr" else ""
         if self.subcarrier_spacing_hz not in by_spacing:
@@ -259,10 +259,6 @@ class Radio(Table):
             )
         if self.rate_model == "nb-iot" and self.technology != "nb-iot":
             raise ValueError('rate_model = "nb-iot" is NB-IoT\'s own; use "lte" or "shannon"')
-        return self
-
-    @model_validator(mode="after")
-    def _taps_go_with_custom(self) -> Self:
         if (self.multipath == "custom") != bool(self.multipath_taps):
             raise ValueError('multipath = "custom" and multipath_taps go together; give both or neither')
         if self.multipath_taps and self.multipath_taps[0][0] != 0:
@@ -457,15 +453,6 @@ class Fleet(Table):
         return max(*self.altitudes_m, min(self.cruise_floor_m + CRUISE_BAND_M, self.ceiling_m))
 
     @model_validator(mode="after")
-    def _room_to_cruise(self) -> Self:
-        if self.cruise_floor_m > self.ceiling_m - LEAST_BAND_M:
-            raise ValueError(
-                f"cruise_floor_m is {self.cruise_floor_m:g}, and must be {LEAST_BAND_M:g} m or more under ceiling_m, "
-                f"which is {self.ceiling_m:g}; lower the one, or raise the other"
-            )
-        return self
-
-    @model_validator(mode="after")
     def _on_its_tether(self) -> Self:
         """A tether brings power. All posts have one height, so that none lies on another's tether."""
         if self.tether_m is None:
@@ -473,13 +460,14 @@ class Fleet(Table):
         return self.model_copy(update={"battery_wh": None, "altitudes_m": (min(max(self.altitudes_m), self.tether_m),)})
 
     @model_validator(mode="after")
-    def _batteries_to_swap(self) -> Self:
+    def _keys_that_go_together(self) -> Self:
+        if self.cruise_floor_m > self.ceiling_m - LEAST_BAND_M:
+            raise ValueError(
+                f"cruise_floor_m is {self.cruise_floor_m:g}, and must be {LEAST_BAND_M:g} m or more under ceiling_m, "
+                f"which is {self.ceiling_m:g}; lower the one, or raise the other"
+            )
         if self.batteries and self.battery_wh and not self.swap_s:
             raise ValueError("batteries counts those that are swapped; give swap_s too, or remove it")
-        return self
-
-    @model_validator(mode="after")
-    def _one_base(self) -> Self:
         if self.base_m and self.base_deg:
             raise ValueError("give base_m or base_deg, not both")
         if self.base_m and any(self.base_m[2:]):
