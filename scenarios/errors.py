@@ -63,13 +63,18 @@ class InputError(ValueError):
     def __str__(self) -> str:
         return f"{self.where}: {self.cause}" + (f"\n  {self.suggestion}" if self.suggestion else "")
 
-    def within(self, source: str) -> "InputError":
-        """Return the same error, placed inside a file."""
-        return InputError(f"{source}: {self.where}", self.cause, self.suggestion)
-
 
 class TooLargeError(InputError):
     """Input passes a limit, or spreads beyond one place or its terrain. A smaller part of it may do."""
+
+
+@contextmanager
+def within(source: str) -> Iterator[None]:
+    """Place any error of the input that is raised meanwhile inside a file or a table."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error.where}", error.cause, error.suggestion) from None
 
 
 def shortened(items: Sequence[object], most: int) -> str:

@@ -90,11 +90,10 @@ def _check_messages(where: str, place: UserTraits) -> None:
 
 
 def _note_what_needs_sharing(scenario: Scenario) -> None:
+    places = (*scenario.users, *scenario.random_users)
     is_set = {
-        "messages and their deadlines": any(
-            place.sends_messages for place in (*scenario.users, *scenario.random_users)
-        ),
-        "downlink_bps": any(place.downlink_bps for place in (*scenario.users, *scenario.random_users)),
+        "messages and their deadlines": any(place.sends_messages for place in places),
+        "downlink_bps": any(place.downlink_bps for place in places),
         "radio.channels": scenario.radio.channels > 1,
         "backhaul.capacity_bps": scenario.backhaul.capacity_bps,
     }
@@ -168,8 +167,7 @@ def _check_radio(scenario: Scenario) -> None:
         if power_w >= most_w:
             advice = f"If this is dBm, write {10 ** (min(power_w, 99) / 10 - 3):.3g}; else stay under {most_w} W."
             raise InputError(where, f"{power_w:g} W is more than such a radio sends", advice)
-    if radio.station_power_w in (23, 24, 27, 30, 33, 36, 37, 43, 46, 49):
-        power_w = radio.station_power_w
+    if (power_w := radio.station_power_w) in (23, 24, 27, 30, 33, 36, 37, 43, 46, 49):
         if_dbm_w = 10 ** (power_w / 10 - 3)
         note(f"radio.station_power_w = {power_w:g} is taken as watts. If it is dBm, write {if_dbm_w:.3g}.")
     if positioning.fidelity == "statistical" and radio.frequency_offset_hz:

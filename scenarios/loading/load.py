@@ -4,8 +4,7 @@ import copy
 import re
 import shlex
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ from typing import Any
 import tomli_w
 
 from ilacsim.scenarios import limits
-from ilacsim.scenarios.errors import InputError, check_format, collecting_notes, did_you_mean, notes
+from ilacsim.scenarios.errors import InputError, check_format, collecting_notes, did_you_mean, notes, within
 from ilacsim.scenarios.hooks import Hooks, own_code_note
 from ilacsim.scenarios.loading.base_site import with_the_base_on_land
 from ilacsim.scenarios.loading.consistency import check_consistency
@@ -139,18 +138,18 @@ def _completed(scenario: Scenario, folder: Path, earlier: Scenario | None, leewa
     if earlier:
         scenario._event_lines |= earlier._event_lines
     with collecting_notes() as said:
-        with _within(scenario.source):
+        with within(scenario.source):
             check_consistency(scenario)
         scenario = on_terrain(scenario, folder, earlier, leeway_m)
         if scenario.buildings:
             from ilacsim.scenarios.loading.town import with_buildings
 
             scenario = with_buildings(scenario, folder, earlier)
-        with _within(scenario.source):
+        with within(scenario.source):
             scenario = with_zones_in_force(scenario)
     scenario._notes_on_keys = tuple(said)
     scenario = with_the_base_on_land(scenario.with_accuracy_chosen())
-    with _within(scenario.source):
+    with within(scenario.source):
         return with_other_worlds_checked(scenario, folder)
 
 
@@ -164,14 +163,6 @@ def with_zones_in_force(scenario: Scenario) -> Scenario:
         scenario = with_zones_round_towers(scenario)
     Airspace(scenario).check_fixed_uavs()
     return scenario
-
-
-@contextmanager
-def _within(source: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise error.within(source) from None
 
 
 def _forget_the_automatic(data: dict[str, Any], key: str) -> None:

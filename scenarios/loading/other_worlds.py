@@ -3,7 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
-from ilacsim.scenarios.errors import InputError, quietly
+from ilacsim.scenarios.errors import InputError, quietly, within
 from ilacsim.scenarios.loading.consistency import check_world
 from ilacsim.scenarios.loading.random_users import with_random_users
 from ilacsim.scenarios.loading.terrain_window import on_terrain
@@ -41,11 +41,8 @@ def checked_world(world: OtherWorld, scenario: Scenario, folder: Path) -> OtherW
     """Return the world with its ground, unless it does not fit the scenario."""
     world = _on_its_map(world, scenario, folder)
     applied = world.applied_to(with_random_users(scenario, lambda user, _: user.opt_d))  # No world changes an opt-D.
-    try:
-        with quietly():
-            check_world(applied)
-    except InputError as error:
-        raise InputError(f"{world.where}: {error.where}", error.cause, error.suggestion) from None
+    with within(world.where), quietly():
+        check_world(applied)
     return world
 
 

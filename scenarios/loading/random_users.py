@@ -63,5 +63,4 @@ def _positions_m(group: RandomUsers, users: int, box_m: Box, entropy: list[int])
         points_m = centres_m[member] + places.normal(0, group.cluster_spread_m, (users, 2))
         width_m = np.maximum(high_m - low_m, 1e-9)
         points_m = high_m - np.abs((points_m - low_m) % (2 * width_m) - width_m)  # Mirrored at the edges.
-    rounded: list[list[float]] = points_m.round(3).tolist()
-    return rounded
+    return points_m.round(3).tolist()
