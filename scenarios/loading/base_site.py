@@ -66,5 +66,4 @@ def _with_the_best_site(scenario: Scenario, airspace: Airspace, is_open: bool) -
         f"The middle of the area is on or near water, buildings or unknown ground, so the base is put "
         f"{away_m.flat[site]:,.0f} m from it, at ({base_m[0]:,.0f}, {base_m[1]:,.0f}) m."
     )
-    fleet = scenario.fleet.model_copy(update={"base_m": base_m})
-    return scenario.model_copy(update={"fleet": fleet, "automatic": tuple(sorted({*scenario.automatic, "base"}))})
+    return scenario.changed(fleet={"base_m": base_m}, automatic=tuple(sorted({*scenario.automatic, "base"})))

@@ -286,16 +286,14 @@ def _override(data: Any, key: str, value: Any) -> None:
 
 def pinned(scenario: Scenario) -> Scenario:
     """Return the scenario with its derived defaults written out, so that no later version derives others."""
-    changes: dict[str, dict[str, Any]] = {
-        "area": dict(scenario.fixed_area()),
-        "planner": {"grid_m": scenario.grid_step_m()},
-        "positioning": {"height_limits_m": scenario.plausible_heights_m()},
-        "fleet": {"base_m": Airspace(scenario).base_m},
-    }
-    tables = {table: getattr(scenario, table).model_copy(update=keys) for table, keys in changes.items()}
     chosen = {"area": scenario.area_is_automatic, "base": scenario.base_is_guessed}
-    automatic = tuple(name for name, is_automatic in chosen.items() if is_automatic)
-    return scenario.model_copy(update=tables | {"automatic": automatic})
+    return scenario.changed(
+        area=scenario.fixed_area(),
+        planner={"grid_m": scenario.grid_step_m()},
+        positioning={"height_limits_m": scenario.plausible_heights_m()},
+        fleet={"base_m": Airspace(scenario).base_m},
+        automatic=tuple(name for name, is_automatic in chosen.items() if is_automatic),
+    )
 
 
 def scenario_toml(scenario: Scenario) -> str:

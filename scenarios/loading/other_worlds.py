@@ -17,9 +17,8 @@ from ilacsim.scenarios.schema.scenario import Scenario
 def _read_terrain(terrain: Terrain, scenario: Scenario, folder: Path) -> tuple[Ground, Terrain | None]:
     """A mission's altitudes count from home, so the two grounds are made to meet at the base."""
     base_m = Airspace(scenario).base_m
-    fixed_base = {"fleet": scenario.fleet.model_copy(update={"base_m": base_m}), "automatic": ()}
     unread = terrain.model_copy(update={"clearance_m": 0.0})
-    read = on_terrain(scenario.model_copy(update={"terrain": unread, **fixed_base}), folder)
+    read = on_terrain(scenario.changed(terrain=unread, fleet={"base_m": base_m}, automatic=()), folder)
     ground = read.ground.raised_by(float(scenario.ground.elevation_m(*base_m) - read.ground.elevation_m(*base_m)))
     return ground, read.terrain
 

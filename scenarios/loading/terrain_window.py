@@ -242,8 +242,7 @@ def on_terrain(
     if leeway_m and (ashore := _with_groups_on_land(scenario, ground, leeway_m)) is not scenario:
         return on_terrain(ashore, folder)
     _check_cover(scenario, ground, str(paths[0]) if len(paths) == 1 else f"{scenario.source}: terrain.path")
-    found = settings.model_copy(update={"path": tuple(str(path.absolute()) for path in paths)})
-    scenario = scenario.model_copy(update={"terrain": found}).on(ground)
+    scenario = scenario.changed(terrain={"path": tuple(str(path.absolute()) for path in paths)}).on(ground)
     for text in scenario.terrain_notes():
         notes.warning("%s", text)
     return scenario

@@ -184,6 +184,11 @@ class Scenario(Table):
         scenario._ground, scenario._other_grounds = ground, others or {}
         return scenario
 
+    def changed(self, **keys: Any) -> "Scenario":
+        """Return a copy with other values, which are not checked. A dict changes only those keys of its table."""
+        tables = {name: getattr(self, name).model_copy(update=own) for name, own in keys.items() if type(own) is dict}
+        return self.model_copy(update=keys | tables)
+
     def stations_off_the_terrain(self) -> list[str]:
         """Return the ids of the stations whose ground is not known."""
         known = self.ground.is_known(*positions_m(self.stations)[:2])
