@@ -103,8 +103,7 @@ def plan_deployment(
 
 
 def _guarded(scenario: Scenario, worlds: Sequence[OtherWorld], survive: int) -> Scenario:
-    planner = scenario.planner.model_copy(update={"survive": survive})
-    return with_other_worlds(scenario.model_copy(update={"planner": planner}), OtherWorld({}), *worlds)
+    return with_other_worlds(scenario.changed(planner={"survive": survive}), OtherWorld({}), *worlds)
 
 
 def _with_the_costs(plan: Plan, scenario: Scenario, hooks: Hooks, extra: Sequence[Requirement]) -> Plan:

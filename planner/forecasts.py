@@ -210,8 +210,8 @@ def _with_all_anchors(situation: Situation, plan: Plan, to_hold: UavsToHold) -> 
     if plan.anchors == "all" or plan.method == "custom" or not lacks_position:
         return None
     scenario = situation.scenario
-    planner = scenario.planner.model_copy(update={"anchors": "all", "regions": "exact", "method": "ilp"})
-    other = plan_without_costs(scenario.model_copy(update={"planner": planner}), situation.hooks, (), to_hold)
+    lifted = scenario.changed(planner={"anchors": "all", "regions": "exact", "method": "ilp"})
+    other = plan_without_costs(lifted, situation.hooks, (), to_hold)
     left_out, before = ({miss.user for miss in each.unserved} - scenario.test_places for each in (other, plan))
     if len(left_out) >= len(before):
         return None

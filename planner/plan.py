@@ -515,7 +515,7 @@ class Plan(_Record, Displayed):
     def fixed_in(self, scenario: Scenario) -> Scenario:
         """Return the scenario with these UAVs as its given ones, unchecked."""
         fixed = tuple(FixedUav(**uav.model_dump(include=set(FixedUav.model_fields))) for uav in self.uavs)
-        return scenario.model_copy(update={"planner": scenario.planner.model_copy(update={"fixed_uavs": fixed})})
+        return scenario.changed(planner={"fixed_uavs": fixed})
 
     def with_uav_ids(self, new_ids: dict[str, str]) -> "Plan":
         """Return the same plan with some UAVs renamed."""

@@ -137,8 +137,7 @@ class Situation:
         """Return the situation of all of a scenario's users and stations."""
         users, radio = scenario.users, scenario.radio
         given = scenario.planner.fixed_uavs or ()
-        positioning = scenario.positioning.model_copy(update={"height_limits_m": scenario.plausible_heights_m()})
-        scenario = scenario.model_copy(update={"positioning": positioning})
+        scenario = scenario.changed(positioning={"height_limits_m": scenario.plausible_heights_m()})
         needs, priority = needs_of(scenario, users), np.array([user.priority for user in users], float)
         asks = np.isfinite(needs).any(axis=0)
         people = asks * np.array([0.0 if user.service_area else user.people for user in users])

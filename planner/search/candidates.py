@@ -52,11 +52,9 @@ def grown_candidates_m(scenario: Scenario, box_m: Box) -> Floats:
         (first_m - step_m * math.ceil((first_m - low_m) / step_m), high_m)
         for (first_m, _), (low_m, high_m) in zip(scenario.hover_box_m(), box_m, strict=True)
     )
-    fleet = scenario.fleet.model_copy(update={"base_m": Airspace(scenario).base_m})
-    unset_grid = scenario.planner.model_copy(update={"grid_m": None})
-    grown = scenario.model_copy(update={"area": Area(x_m=x_m, y_m=y_m), "fleet": fleet, "planner": unset_grid})
-    planner = scenario.planner.model_copy(update={"grid_m": max(step_m, grown.grid_step_m())})
-    both_m = [_candidate_heights_m(scenario), _candidate_heights_m(grown.model_copy(update={"planner": planner}))]
+    grown = scenario.changed(area=Area(x_m=x_m, y_m=y_m), fleet={"base_m": Airspace(scenario).base_m})
+    grown = grown.changed(planner={"grid_m": max(step_m, grown.changed(planner={"grid_m": None}).grid_step_m())})
+    both_m = [_candidate_heights_m(scenario), _candidate_heights_m(grown)]
     return scenario.ground.lifted_m(np.unique(np.concatenate(both_m, axis=1).round(6), axis=1))
 
 

@@ -25,8 +25,7 @@ _PLENTY = 100_000
 
 def with_plenty(scenario: Scenario, **fleet_keys: Any) -> Scenario:
     """Return the scenario with UAVs and batteries that never run out, and with any other keys of its fleet."""
-    keys = {"size": _PLENTY, "batteries": None} | fleet_keys
-    return scenario.model_copy(update={"fleet": scenario.fleet.model_copy(update=keys)})
+    return scenario.changed(fleet={"size": _PLENTY, "batteries": None} | fleet_keys)
 
 
 def _adopt(fleet: FleetOperations, plans: Sequence[Plan]) -> Steps:

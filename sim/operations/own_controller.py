@@ -334,8 +334,8 @@ class OwnController(ControlRoom):
                 x_m, y_m, z_m = self.ground.lowered_m(np.array(uav.post.position)).round(6).tolist()
                 posts.append(FixedUav(id=uav.name, x_m=x_m, y_m=y_m, z_m=z_m, power_w=power_w.get(uav.name)))
                 fleet.deployed_s = max(fleet.deployed_s, uav.itinerary.arrive_s)
-        planner = scenario.planner.model_copy(update={"fixed_uavs": tuple(posts)})
-        self.world.adopt(plan_deployment(scenario.model_copy(update={"planner": planner}), self.world.situation.hooks))
+        given = scenario.changed(planner={"fixed_uavs": tuple(posts)})
+        self.world.adopt(plan_deployment(given, self.world.situation.hooks))
         self.world.log("controller", "plan", f"the first orders of your own controller: {len(posts)} UAVs")
         self.env.process(self._keep_anchors_current())
 
