@@ -13,9 +13,9 @@ import numpy as np
 from ilacsim.scenarios.arrays import Floats, Words, compiled_step, compiled_with, summing_step
 from ilacsim.scenarios.model.radio.link_model import LATE_PER_ROOT_M, LinkModel
 from ilacsim.scenarios.model.terrain.ground import Ground
-from ilacsim.scenarios.model.terrain.profiles import Traced, link_key, obstruct
+from ilacsim.scenarios.model.terrain.profiles import Relief, Traced, link_key, obstruct
 from ilacsim.scenarios.model.terrain.surface import Surface, ground_m
-from ilacsim.scenarios.model.terrain.town import Roofs, Town, at_the_window_m, is_inside
+from ilacsim.scenarios.model.terrain.town import Town, at_the_window_m, is_inside, most_roof_corners
 from ilacsim.sim.positioning.estimator import WRONG_SHARE, Hints
 from ilacsim.sim.positioning.fixes import Fixes
 from ilacsim.sim.positioning.kernel.values import OK, TOO_FEW, Ranges
@@ -42,7 +42,7 @@ _LINK = np.dtype([
 class _Streets(NamedTuple):
     """This is what holds for every fix of a call."""
 
-    roofs: Roofs
+    roofs: Relief
     ground: Surface
     """People stand on this: the bare ground, or else the ground with the roofs."""
     shadows: Words
@@ -66,8 +66,8 @@ def _string_m(streets: _Streets, key: np.uint64, east: int, north: int, post_m: 
     entry = np.uint64(streets.shadows[slot])
     if (entry ^ key) > _CODE:
         user_m = east + 0.5, north + 0.5, ground_m(streets.ground, east + 0.5, north + 0.5) + streets.height_m
-        user_m, (surface, peaks, sampling, _) = at_the_window_m(streets.roofs, user_m, post_m), streets.roofs
-        found = obstruct(surface, peaks, sampling, user_m, post_m, Traced(1.0, 0.0, 0.0, 0, 0), corners_m)
+        user_m = at_the_window_m(streets.roofs, user_m, post_m)
+        found = obstruct(streets.roofs, user_m, post_m, Traced(1.0, 0.0, 0.0, 0, 0), corners_m)
         code = np.uint64(min(100 * found.excess_m + 1, 0xFFFF) if found.bend else 0)
         streets.shadows[slot] = entry = key & ~_CODE | code
     return float(entry & _CODE) / 100
@@ -115,7 +115,7 @@ def _density(late_m: np.float32, per_m: np.float32, string_m: np.float32) -> np.
 @compiled_with(obstruct, Surface, is_inside, Hints, LinkModel)
 def _weigh(streets: _Streets, every_link: Any, place_m: Floats, weights: Floats) -> None:
     """Multiply the weights of places, shape (fixes, places), by their likelihood. Links that were heard come first."""
-    count, corners_m = weights.shape[1], np.empty((2, streets.roofs.most_corners))
+    count, corners_m = weights.shape[1], np.empty((2, most_roof_corners(streets.roofs)))
     places, expected = np.empty((7, count), np.float32), np.empty((2, _MOST_LINKS, count), np.float32)
     offset_m, product, likelihood = places[_OFFSET], places[_PRODUCT], places[_LIKELIHOOD]
     for fix in range(len(weights)):

@@ -6,7 +6,7 @@ from ilacsim.scenarios.arrays import Bools, Floats, compiled_step, compiled_with
 from ilacsim.scenarios.model.terrain.ground import Obstruction
 from ilacsim.scenarios.model.terrain.profiles import (
     Point,
-    Sampling,
+    Relief,
     Traced,
     keep,
     link_key,
@@ -14,15 +14,7 @@ from ilacsim.scenarios.model.terrain.profiles import (
     obstruct,
     recall,
 )
-from ilacsim.scenarios.model.terrain.surface import (
-    COLUMN,
-    ROW,
-    Peaks,
-    Surface,
-    bilinear_m,
-    grid_coordinate,
-    steepest_rise_m,
-)
+from ilacsim.scenarios.model.terrain.surface import COLUMN, ROW, Surface, bilinear_m, grid_coordinate, steepest_rise_m
 
 _QUICK_SAMPLES = 100
 """A link with fewer samples is traced as quickly as it is looked up."""
@@ -39,19 +31,17 @@ def sample(surface: Surface, x_m: Floats, y_m: Floats, elevation_m: Floats, rise
             rise_m[point] = steepest_rise_m(surface.elevation_m, column, row)
 
 
-@compiled_with(keep, Peaks, obstruct, Surface)
+@compiled_with(obstruct, Surface)
 def trace(
-    surface: Surface,
-    peaks: Peaks,
-    sampling: Sampling,
+    relief: Relief,
     users_m: Floats,
     anchors_m: Floats,
     wanted: Bools,
     with_excess: bool,
     memo: Floats,
+    result: Obstruction,
     first: int,
     end: int,
-    result: Obstruction,
 ) -> None:
     """Fill in some columns of a table of links, whose ends have shape (3, rows, columns). An axis of 1 is repeated.
 
@@ -69,14 +59,14 @@ def trace(
             user_m = _point_m(users_m, user_row, user_column)
             anchor_m = _point_m(anchors_m, anchor_row, anchor_column)
             if user_m != traced_user_m or anchor_m != traced_anchor_m:
-                room = most_corners(sampling, user_m, anchor_m)
+                room = most_corners(relief, user_m, anchor_m)
                 if with_excess and corners_m.shape[1] < room:
                     corners_m = np.empty((2, 2 * room))
                 worth_keeping = memo.size > 0 and room > _QUICK_SAMPLES
-                key = link_key(user_m, anchor_m, sampling.wavelength_m) if worth_keeping else np.uint64(0)
+                key = link_key(user_m, anchor_m, relief.wavelength_m) if worth_keeping else np.uint64(0)
                 known, found = recall(memo, key, found) if worth_keeping else (False, found)
                 if not known:
-                    found = obstruct(surface, peaks, sampling, user_m, anchor_m, found, corners_m)
+                    found = obstruct(relief, user_m, anchor_m, found, corners_m)
                     if worth_keeping:
                         keep(memo, key, found)
                 traced_user_m, traced_anchor_m = user_m, anchor_m

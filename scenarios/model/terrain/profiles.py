@@ -38,12 +38,14 @@ _ALONG, _ABOVE = range(2)
 """These are the rows of a string's corners."""
 
 
-class Sampling(NamedTuple):
-    """These settings hold for every profile of a call."""
+class Relief(NamedTuple):
+    """A relief is a raster, with the settings that hold for every profile of a call."""
 
+    surface: Surface
+    peaks: Peaks
     step_m: float
     """Samples lie this far apart, which is at most half a cell."""
-    wavelength_m: float
+    wavelength_m: float = math.nan
     """The wavelength is NaN where the loss is not wanted."""
     earth_radius_m: float = EFFECTIVE_EARTH_RADIUS_M
 
@@ -93,30 +95,31 @@ class _Stretch(NamedTuple):
 
 
 @compiled_step
-def profile_between(surface: Surface, peaks: Peaks, sampling: Sampling, user_m: Point, anchor_m: Point) -> Profile:
+def profile_between(relief: Relief, user_m: Point, anchor_m: Point) -> Profile:
     """Lay a profile through the raster."""
+    surface = relief.surface
     user_x_m, user_y_m, user_z_m = user_m
     anchor_x_m, anchor_y_m, anchor_z_m = anchor_m
     length_m = math.sqrt((anchor_x_m - user_x_m) ** 2 + (anchor_y_m - user_y_m) ** 2) + 1e-12
-    share = sampling.step_m / length_m
+    share = relief.step_m / length_m
     column = grid_coordinate(surface, COLUMN, user_x_m, user_y_m)
     row = grid_coordinate(surface, ROW, user_x_m, user_y_m)
     columns_per_step = share * (grid_coordinate(surface, COLUMN, anchor_x_m, anchor_y_m) - column)
     rows_per_step = share * (grid_coordinate(surface, ROW, anchor_x_m, anchor_y_m) - row)
     return Profile(
         elevation_m=surface.elevation_m,
-        peaks=peaks,
+        peaks=relief.peaks,
         column=column,
         row=row,
         columns_per_step=columns_per_step,
         rows_per_step=rows_per_step,
-        step_m=sampling.step_m,
+        step_m=relief.step_m,
         length_m=length_m,
         last=math.ceil(1 / share - 1e-6) - 1 if length_m < _LONGEST_M else 0,
         samples_per_cell=max(int(1 / max(abs(columns_per_step), abs(rows_per_step), 1e-3)), 1),
         user_m=user_z_m,
         slope=(anchor_z_m - user_z_m) / length_m,
-        bulge_per_m=0.5 / sampling.earth_radius_m,
+        bulge_per_m=0.5 / relief.earth_radius_m,
     )
 
 
@@ -277,10 +280,10 @@ def bullington_loss(nu: float, length_m: float) -> float:
 
 
 @compiled_step
-def most_corners(sampling: Sampling, user_m: Point, anchor_m: Point) -> int:
+def most_corners(relief: Relief, user_m: Point, anchor_m: Point) -> int:
     """Return the most corners that a link's string can have."""
     length_m = abs(anchor_m[0] - user_m[0]) + abs(anchor_m[1] - user_m[1])
-    return 4 + int(length_m / sampling.step_m) if length_m < 2 * _LONGEST_M else 0
+    return 4 + int(length_m / relief.step_m) if length_m < 2 * _LONGEST_M else 0
 
 
 @compiled_step
@@ -289,24 +292,16 @@ def _likely_blocking(profile: Profile, guess: int, otherwise: int) -> int:
 
 
 @compiled_step
-def obstruct(
-    surface: Surface,
-    peaks: Peaks,
-    sampling: Sampling,
-    user_m: Point,
-    anchor_m: Point,
-    before: Traced,
-    corners_m: Floats,
-) -> Traced:
+def obstruct(relief: Relief, user_m: Point, anchor_m: Point, before: Traced, corners_m: Floats) -> Traced:
     """Trace one link. The horizons of the link `before` are good guesses, which save time and change nothing.
 
     `corners_m` is scratch space of two rows, or empty for no string.
     """
-    profile = profile_between(surface, peaks, sampling, user_m, anchor_m)
+    profile = profile_between(relief, user_m, anchor_m)
     first = 1
     blocking = _likely_blocking(profile, before.user_horizon, 0)
     if not blocking:
-        nu, first = _clear_nu(profile, sampling.wavelength_m)
+        nu, first = _clear_nu(profile, relief.wavelength_m)
         if not first:
             return Traced(bullington_loss(nu, profile.length_m), 0.0, 0.0, 0, 0)
         blocking = first
@@ -314,7 +309,7 @@ def obstruct(
     blocking = _likely_blocking(profile, max(profile.last - before.anchor_horizon, user_horizon), user_horizon)
     from_anchor, anchor_horizon = _horizon(profile, blocking, profile.last, user_horizon, _FROM_ANCHOR)
     # This is the diffraction parameter of the one edge where the two horizons' slopes over the direct ray meet.
-    nu = math.sqrt(2 * profile.length_m * from_user * from_anchor / sampling.wavelength_m)
+    nu = math.sqrt(2 * profile.length_m * from_user * from_anchor / relief.wavelength_m)
     excess_m = _excess_m(profile, user_horizon, anchor_horizon, corners_m) if corners_m.size else 0.0
     return Traced(
         bullington_loss(nu, profile.length_m), excess_m, from_user, user_horizon, profile.last - anchor_horizon

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +17,8 @@ from ilacsim.scenarios.arrays import Bools, Floats, in_pieces
 from ilacsim.scenarios.model.terrain import kernels
 from ilacsim.scenarios.model.terrain.crop import Crop, Placing
 from ilacsim.scenarios.model.terrain.ground import Ground, Obstruction
-from ilacsim.scenarios.model.terrain.profiles import Sampling, empty_memo
-from ilacsim.scenarios.model.terrain.surface import Peaks, Surface, cubic_terms, peaks_of
+from ilacsim.scenarios.model.terrain.profiles import Relief, empty_memo
+from ilacsim.scenarios.model.terrain.surface import Surface, cubic_terms, peaks_of
 
 _LONGEST_STEP_M = 15.0
 _SIGHT_STEP_M = 2.0
@@ -97,12 +97,9 @@ class RasterGround(Ground):
         return RasterGround(replace(self.crop, elevation_m=elevation_m, filled=None), self._local_crs)
 
     @cached_property
-    def _peaks(self) -> Peaks:
-        return peaks_of(self.surface.elevation_m)
-
-    def sampling(self, wavelength_m: float) -> Sampling:
-        """Return how profiles are laid through this raster."""
-        return Sampling(min(0.5 * self.cell_m, _LONGEST_STEP_M), wavelength_m)
+    def relief(self) -> Relief:
+        """Return the ground as profiles are laid through it, without a wavelength."""
+        return Relief(self.surface, peaks_of(self.surface.elevation_m), min(0.5 * self.cell_m, _LONGEST_STEP_M))
 
     def _sample(self, x_m: ArrayLike, y_m: ArrayLike, with_rise: bool) -> tuple[Floats, Floats]:
         east_m, north_m = (np.array(axis, float, order="C") for axis in np.broadcast_arrays(x_m, y_m))
@@ -172,36 +169,29 @@ class RasterGround(Ground):
         self, user_m: Floats, anchor_m: Floats, wavelength_m: float = math.nan, wanted: Bools | None = None
     ) -> Obstruction:
         """Trace links through the raster, and remember the long ones."""
-        return self.trace(user_m, anchor_m, self.sampling(wavelength_m), wanted, memo=self._memo)
+        return trace(self.relief._replace(wavelength_m=wavelength_m), user_m, anchor_m, wanted, True, self._memo)
 
     def survey(
         self, user_m: Floats, anchor_m: Floats, wavelength_m: float, wanted: Bools | None, with_excess: bool
     ) -> Obstruction:
-        return self.trace(user_m, anchor_m, self.sampling(wavelength_m), wanted, with_excess)
+        return trace(self.relief._replace(wavelength_m=wavelength_m), user_m, anchor_m, wanted, with_excess)
 
     def hides(self, first_m: Floats, second_m: Floats) -> Bools:
-        usual = self.sampling(math.nan)
-        return self.trace(first_m, second_m, usual._replace(step_m=min(usual.step_m, _SIGHT_STEP_M))).blocked
+        finer = self.relief._replace(step_m=min(self.relief.step_m, _SIGHT_STEP_M))
+        return trace(finer, first_m, second_m, None, with_excess=False).blocked
 
-    def trace(
-        self,
-        user_m: Floats,
-        anchor_m: Floats,
-        sampling: Sampling,
-        wanted: Bools | None = None,
-        with_excess: bool = True,
-        memo: Floats = _NO_MEMO,
-    ) -> Obstruction:
-        """Trace links with this sampling, on every core if that pays."""
-        shape = np.broadcast_shapes(user_m.shape[1:], anchor_m.shape[1:])
-        result = Obstruction.none((math.prod(shape[:-1]), math.prod(shape[-1:])))
-        chosen = np.ones((1, 1), bool) if wanted is None else _as_table(wanted[None], shape)[0]
-        links = _as_table(user_m, shape), _as_table(anchor_m, shape), chosen
-        arguments = (self.surface, self._peaks, sampling, *links, with_excess, memo)
-        if result.loss.size:
-            pieces = result.loss.size // LINKS_PER_PIECE
-            in_pieces(lambda first, end: kernels.trace(*arguments, first, end, result), result.loss.shape[1], pieces)
-        return Obstruction(*(values.reshape(shape) for values in result))
+
+def trace(
+    relief: Relief, user_m: Floats, anchor_m: Floats, wanted: Bools | None, with_excess: bool, memo: Floats = _NO_MEMO
+) -> Obstruction:
+    """Trace links through a relief, on every core if that pays."""
+    shape = np.broadcast_shapes(user_m.shape[1:], anchor_m.shape[1:])
+    result = Obstruction.none((math.prod(shape[:-1]), math.prod(shape[-1:])))
+    chosen = np.ones((1, 1), bool) if wanted is None else _as_table(wanted[None], shape)[0]
+    arguments = relief, _as_table(user_m, shape), _as_table(anchor_m, shape), chosen, with_excess, memo, result
+    if result.loss.size:
+        in_pieces(partial(kernels.trace, *arguments), result.loss.shape[1], result.loss.size // LINKS_PER_PIECE)
+    return Obstruction(*(values.reshape(shape) for values in result))
 
 
 def _as_table(values: Any, shape: tuple[int, ...]) -> Any:

@@ -8,7 +8,7 @@ import hashlib
 import math
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from affine import Affine
@@ -21,7 +21,7 @@ from ilacsim.scenarios.model.terrain.crop import Crop
 from ilacsim.scenarios.model.terrain.ground import ROUTE_STEP_M, Ground, Obstruction, buildings_file
 from ilacsim.scenarios.model.terrain.profiles import (
     Point,
-    Sampling,
+    Relief,
     Traced,
     above_ray_m,
     empty_memo,
@@ -33,7 +33,7 @@ from ilacsim.scenarios.model.terrain.profiles import (
     recall,
 )
 from ilacsim.scenarios.model.terrain.raster_ground import LINKS_PER_PIECE, RasterGround
-from ilacsim.scenarios.model.terrain.surface import COLUMN, ROW, Peaks, Surface, clamped, grid_coordinate, peaks_of
+from ilacsim.scenarios.model.terrain.surface import COLUMN, ROW, Surface, clamped, grid_coordinate
 
 REFLECTION_DB = 6.0
 """A wall is taken to return half of the field."""
@@ -58,14 +58,10 @@ class _Shadow(Obstruction):
         return _DOUBT_M2 * (self.blocked + self.excess_m)
 
 
-class Roofs(NamedTuple):
-    """This is the ground with its buildings, as kernels take it."""
-
-    surface: Surface
-    peaks: Peaks
-    sampling: Sampling
-    most_corners: int
-    """No string over the roofs has more corners than this."""
+@compiled_step
+def most_roof_corners(roofs: Relief) -> int:
+    """Return the most corners that a string over the roofs can have."""
+    return roofs.surface.elevation_m.shape[0] + roofs.surface.elevation_m.shape[1] + 4
 
 
 @compiled_step
@@ -79,12 +75,12 @@ def is_inside(roofs: Surface, user_m: Point) -> bool:
 
 
 @compiled_step
-def at_the_window_m(roofs: Roofs, user_m: Point, anchor_m: Point) -> Point:
+def at_the_window_m(roofs: Relief, user_m: Point, anchor_m: Point) -> Point:
     """Return where a link is traced from: for someone indoors, just outside the wall that faces the anchor."""
     if not is_inside(roofs.surface, user_m):
         return user_m
     x_m, y_m, z_m = user_m
-    level = profile_between(roofs.surface, roofs.peaks, roofs.sampling, user_m, (anchor_m[0], anchor_m[1], z_m))
+    level = profile_between(roofs, user_m, (anchor_m[0], anchor_m[1], z_m))
     for sample in range(1, min(level.last, int(_DEEPEST_M / level.step_m)) + 1):
         if above_ray_m(level, sample) < 0:
             share = sample * level.step_m / level.length_m
@@ -93,25 +89,24 @@ def at_the_window_m(roofs: Roofs, user_m: Point, anchor_m: Point) -> Point:
 
 
 @compiled_step
-def _is_reflected(roofs: Roofs, user_m: Point, anchor_m: Point, anchor_horizon: int) -> bool:
+def _is_reflected(roofs: Relief, user_m: Point, anchor_m: Point, anchor_horizon: int) -> bool:
     """Tell whether a ray that leaves the user away from the anchor meets a wall, and then passes over the roofs."""
-    surface, peaks, sampling, _ = roofs
     mirrored_m = 2 * user_m[0] - anchor_m[0], 2 * user_m[1] - anchor_m[1], anchor_m[2]
-    back = profile_between(surface, peaks, sampling, user_m, mirrored_m)
+    back = profile_between(roofs, user_m, mirrored_m)
     for sample in range(1, min(back.last, int(_FARTHEST_WALL_M / back.step_m)) + 1):
         if above_ray_m(back, sample) > 0:
             overhead_m = user_m[0], user_m[1], user_m[2] + 2 * sample * back.step_m * back.slope
-            onward = profile_between(surface, peaks, sampling, overhead_m, anchor_m)
+            onward = profile_between(roofs, overhead_m, anchor_m)
             return above_ray_m(onward, onward.last - anchor_horizon) < 0
     return False
 
 
 @compiled_with(obstruct, Surface)
 def _trace(
-    roofs: Roofs, ends_m: Floats, wavelength_m: float, memo: Floats, result: Floats, first: int, end: int
+    roofs: Relief, ends_m: Floats, wavelength_m: float, memo: Floats, result: Floats, first: int, end: int
 ) -> None:
     """Fill in the fields of an `Obstruction` for some links, whose ends have shape (6, links) with the user first."""
-    found, corners_m = Traced(1.0, 0.0, 0.0, 0, 0), np.empty((2, roofs.most_corners))
+    found, corners_m = Traced(1.0, 0.0, 0.0, 0, 0), np.empty((2, most_roof_corners(roofs)))
     for link in range(first, end):
         user_m = ends_m[0, link], ends_m[1, link], ends_m[2, link]
         anchor_m = ends_m[3, link], ends_m[4, link], ends_m[5, link]
@@ -119,7 +114,7 @@ def _trace(
         is_known, found = recall(memo, key, found)
         if not is_known:
             user_m, loss_db = at_the_window_m(roofs, user_m, anchor_m), 0.0
-            found = obstruct(roofs.surface, roofs.peaks, roofs.sampling, user_m, anchor_m, found, corners_m)
+            found = obstruct(roofs, user_m, anchor_m, found, corners_m)
             if found.bend and wavelength_m > 0:
                 loss_db = knife_edge_db(2 * math.sqrt(found.excess_m / wavelength_m))
                 loss_db = REFLECTION_DB if _is_reflected(roofs, user_m, anchor_m, found.anchor_horizon) else loss_db
@@ -207,12 +202,13 @@ class Town(RasterGround):
         return heights_m + ground.elevation_m(west_m + cell_m * column, north_m - cell_m * row).astype(np.float32)
 
     @cached_property
-    def roofs(self) -> Roofs:
+    def roofs(self) -> Relief:
         """Return the ground with its buildings. Nothing beyond their raster is in a link's way here."""
         tops_m = self._tops_m(self)
         tops_m[[0, -1]] = tops_m[:, [0, -1]] = _NO_GROUND_M
-        surface = RasterGround(Crop(tops_m, self.heights.transform, None), None).surface
-        return Roofs(surface, peaks_of(tops_m), Sampling(self.building_cell_m, math.nan), sum(tops_m.shape) + 4)
+        return RasterGround(Crop(tops_m, self.heights.transform, None), None).relief._replace(
+            step_m=self.building_cell_m
+        )
 
     def _in_cells(self, values: Any, x_m: ArrayLike, y_m: ArrayLike) -> Any:
         """Look points up in a raster that has the buildings' cells, and a margin all round that goes on for ever."""

@@ -5,8 +5,7 @@ import rasterio
 from affine import Affine
 
 from ilacsim.scenarios.model.terrain.crop import Crop
-from ilacsim.scenarios.model.terrain.profiles import Sampling
-from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
+from ilacsim.scenarios.model.terrain.raster_ground import RasterGround, trace
 from tests.support import public_data
 from tests.terrain import LOCAL_CRS, WAVELENGTH_M, Reference, bullington, local_raster, ridge, rough
 
@@ -43,7 +42,8 @@ def test_the_kernel_gives_the_itu_values():
         crop = Crop(np.array([strip_m, strip_m], np.float32), Affine(cell_m, 0, -cell_m / 2, 0, -cell_m, cell_m), None)
         start_m = np.array([0, 0, ground_m[0] + row.tx_agl_m])
         end_m = np.array([along_m[-1], 0, ground_m[-1] + row.rx_agl_m])
-        found = RasterGround(crop, None).trace(start_m, end_m, Sampling(cell_m, 0.2998 / row.f_ghz, 19_113_000.0))
+        settings = {"step_m": cell_m, "wavelength_m": 0.2998 / row.f_ghz, "earth_radius_m": 19_113_000.0}
+        found = trace(RasterGround(crop, None).relief._replace(**settings), start_m, end_m, None, with_excess=True)
         assert 10 * np.log10(found.loss) == pytest.approx(row.bullington_at_19113km_db, abs=1e-3), row.profile
 
 
