@@ -159,28 +159,24 @@ class Router:
         takes_off, lands = [abs(self.height_m(end)) < 1e-6 for end in ends] or (False, False)
         return self.airframe.legs(route, takes_off, lands)
 
-    def _cost_of(self, legs: Sequence[Leg]) -> tuple[float, float]:
+    def cost(self, route: Sequence[Position]) -> tuple[float, float]:
+        """Return the seconds and the watt-hours that a route takes."""
+        legs = self.legs(route)
         stops_s = sum(leg.stop_s for leg in legs)
         duration_s = sum(leg.marks[-1].time_s for leg in legs) + stops_s
         return duration_s, sum(leg.marks[-1].energy_wh for leg in legs) + stops_s * self.airframe.hover_w / 3600
 
-    def cost(self, route: Sequence[Position]) -> tuple[float, float]:
-        """Return the seconds and the watt-hours that a route takes."""
-        return self._cost_of(self.legs(route))
-
-    def _allowance_of_wh(self, start: Position, legs: Sequence[Leg]) -> Floats:
+    def _find_allowance_wh(self, route: tuple[Position, ...]) -> Floats:
         allowance_wh = np.zeros(1)
-        if not self.airframe.design_wind_mps:
+        if not (route and self.airframe.design_wind_mps):
             return allowance_wh
-        for leg in legs:
+        start = route[0]
+        for leg in self.legs(route):
             time_s, _, energy_wh = leg.marks[-1]
             step_m = leg.end[0] - start[0], leg.end[1] - start[1], leg.end[2] - start[2]
             allowance_wh = allowance_wh + self.airframe.in_design_wind_j(step_m, time_s) / 3600 - energy_wh
             start = leg.end
         return allowance_wh
-
-    def _find_allowance_wh(self, route: tuple[Position, ...]) -> Floats:
-        return self._allowance_of_wh(route[0], self.legs(route)) if route else np.zeros(1)
 
     def allowance_wh(self, route: Sequence[Position]) -> Floats:
         """Return what a route may take beyond its `cost` in the design wind, for each side from which that may blow.
@@ -196,8 +192,8 @@ class Router:
         clear_m = _LONG_LEG_M - CLEARING_SEPARATIONS * self.fleet.separation_m
         out = [(0, 0), (0, out_m), (_LONG_LEG_M, out_m), (_LONG_LEG_M, height_m)]
         back = [(clear_m, height_m), (clear_m, back_m), (0, back_m), (0, 0)]
-        legs = self.airframe.legs([(0.0, y_m, z_m) for y_m, z_m in out + back], takes_off=True, lands=True)
-        sortie_wh = self._cost_of(legs)[1] + worst_wh(self._allowance_of_wh((0.0, 0.0, 0.0), legs))
+        route = [(0.0, y_m, self.on_ground(0.0, 0.0)[2] + z_m) for y_m, z_m in out + back]
+        sortie_wh = self.cost(route)[1] + worst_wh(self.allowance_wh(route))
         return 3600 * sortie_wh - _LONG_LEG_M * float(np.interp(0, _BEARINGS_RAD, self._cruise_j_per_m))
 
     @cached_property
