@@ -92,7 +92,9 @@ _DARKEST_DB = 50
 def shadow_maps(scenario: Scenario, plan: Plan) -> Figure:
     """Draw the least loss to a shadow, from a handset to any station that the plan uses, and to any anchor."""
     ground, corners_m = scenario.ground, view_m(scenario)
-    x_m, y_m = np.meshgrid(*np.linspace(*corners_m, _STREET_PIXELS if scenario.buildings else _PIXELS).T)
+    x_m, y_m = np.meshgrid(
+        *np.linspace(corners_m[0], corners_m[1], _STREET_PIXELS if scenario.buildings else _PIXELS).T
+    )
     user_m = ground.lifted_m(np.array([x_m, y_m, np.full_like(x_m, USUAL_HEIGHT_M)]))
     used = {name for user in plan.users for name in (user.server, *user.anchors)}
     in_use = scenario.model_copy(update={"stations": tuple(mast for mast in scenario.stations if mast.id in used)})

@@ -93,8 +93,11 @@ class Ground:
     """This is the rise from the lowest ground to the highest."""
     notes: tuple[str, ...] = ()
     """These notes say what had to be assumed in reading the ground."""
-    digest = ""
-    """This is a hash of the ground, which changes with anything that would change a result."""
+
+    @property
+    def digest(self) -> str:
+        """Return a hash of the ground, which changes with anything that would change a result."""
+        return ""
 
     def save(self, path: Path) -> None:
         """Write what a result folder needs to stand alone; the plane needs nothing."""

@@ -160,7 +160,7 @@ class RasterGround(Ground):
         """Write the crop."""
         self.crop.save(path)
 
-    @cached_property
+    @property
     def digest(self) -> str:
         """Return a hash of the cropped raster, which tells whether two scenarios have the same ground."""
         return self.crop.digest

@@ -187,7 +187,7 @@ class Town(RasterGround):
             super().save(path)
         self.heights.save(Path(buildings_file(path)))
 
-    @cached_property
+    @property
     def digest(self) -> str:
         """Return a hash of the ground and the buildings."""
         return hashlib.sha256((self.crop.digest + self.heights.digest).encode()).hexdigest()
