@@ -27,7 +27,7 @@ from ilacsim.scenarios.arrays import Bools, Floats, Ints, kept_by_contents
 from ilacsim.scenarios.hooks import Hook
 from ilacsim.scenarios.model.radio import propagation, tr38901
 from ilacsim.scenarios.model.radio.propagation import effective_heights_m, smooth_earth_db
-from ilacsim.scenarios.model.radio.tr38901 import MACRO_CELLS, NEAREST_M, Geometry, LatePath, MacroCell, Walls
+from ilacsim.scenarios.model.radio.tr38901 import MACRO_CELLS, NEAREST_M, LatePath, MacroCell, Walls
 from ilacsim.scenarios.model.terrain.ground import PLANE, Ground, Obstruction
 from ilacsim.scenarios.schema.places import Station
 from ilacsim.scenarios.schema.settings import Fleet, Radio
@@ -256,27 +256,26 @@ class LinkModel:
         gain[far] = np.where(loss_db > 0, np.minimum(gain[far], over_a_sphere), gain[far])
         return gain
 
-    def _geometry(self, user_m: Floats, station_m: Floats) -> Geometry:
+    def _geometry(self, user_m: Floats, station_m: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return the horizontal and the slant distance, and the mast's and the user's height above their ground."""
         east_m, north_m, up_m = station_m - user_m
         across_m = np.hypot(east_m, north_m)
         mast_m, height_m = (self.terrain.lowered_m(end_m)[2] for end_m in (station_m, user_m))
-        return Geometry(across_m, np.hypot(across_m, up_m), mast_m, height_m)
+        return across_m, np.hypot(across_m, up_m), mast_m, height_m
 
     def _in_a_macro_cell(self, cell: MacroCell, user_m: Floats, station_m: Floats) -> MeanLinks:
         """Apply TR 38.901.
 
         A blocked link is NLoS, and loses the larger of that loss and its LoS loss with the diffraction.
         """
-        geometry = self._geometry(user_m, station_m)
-        losses = cell.losses(geometry, self.radio.carrier_hz)
+        across_m, _, _, height_m = geometry = self._geometry(user_m, station_m)
+        losses = cell.losses(*geometry, self.radio.carrier_hz)
         # Past its breakpoint the TR's law loses more than the smooth Earth takes, as far as it is ever heard.
         links = self._at_the_site(user_m, station_m, 10 ** (-losses.los_db / 10), 1.0, _UNCHANGED)
         nlos_factor = np.minimum(10 ** ((losses.los_db - losses.nlos_db) / 10) * links.terrain.loss, 1)
         return replace(
             links,
-            los_probability=np.where(
-                links.terrain.blocked, 0.0, cell.los_probability(geometry.across_m, geometry.user_m)
-            ),
+            los_probability=np.where(links.terrain.blocked, 0.0, cell.los_probability(across_m, height_m)),
             sight=LosFactors(1.0, nlos_factor),
             los_shadowing_db=losses.los_shadowing_db,
             nlos_shadowing_db=cell.nlos_shadowing_db,
@@ -353,9 +352,9 @@ class LinkModel:
     def gain_in_sight(self, user_m: Floats, anchor_m: Floats, is_station: Bools) -> Floats:
         """Return the median gain that links would have in sight: to stations by TR 38.901, and to UAVs."""
         assert self.macro_cell
-        geometry = self._geometry(user_m, anchor_m)
-        on_ground = 10 ** (-self.macro_cell.losses(geometry, self.radio.carrier_hz).los_db / 10)
-        in_air = propagation.path_gain(self.radio, geometry.slant_m, self.radio.air_exponent)
+        _, slant_m, _, _ = geometry = self._geometry(user_m, anchor_m)
+        on_ground = 10 ** (-self.macro_cell.losses(*geometry, self.radio.carrier_hz).los_db / 10)
+        in_air = propagation.path_gain(self.radio, slant_m, self.radio.air_exponent)
         return np.where(is_station, on_ground, in_air) / self.own_loss(user_m, anchor_m)
 
     def own_loss(self, user_m: Floats, anchor_m: Floats) -> Floats | float:

@@ -89,15 +89,6 @@ TDL_PROFILES = {
 """Tables 7.7.2-1 to 7.7.2-3 give these taps of a blocked link: delays over the RMS delay spread, and powers in dB."""
 
 
-class Geometry(NamedTuple):
-    """This holds the horizontal and slant distances of links, and each antenna's height above its own ground."""
-
-    across_m: Floats
-    slant_m: Floats
-    mast_m: Floats
-    user_m: Floats
-
-
 class PathLosses(NamedTuple):
     """This holds the median path loss in LoS and in NLoS, and the standard deviation of the shadowing in LoS."""
 
@@ -112,8 +103,7 @@ def _rural_near_db(slant_m: Floats, carrier_ghz: float) -> Floats:
     return free_space_db + clutter_db + 0.002 * slant_m * math.log10(_BUILDING_M)
 
 
-def _rural(links: Geometry, carrier_ghz: float) -> PathLosses:
-    across_m, slant_m, mast_m, user_m = links
+def _rural(across_m: Floats, slant_m: Floats, mast_m: Floats, user_m: Floats, carrier_ghz: float) -> PathLosses:
     breakpoint_m = math.tau * mast_m * user_m * carrier_ghz / _LIGHT_M_PER_NS
     is_near = across_m <= breakpoint_m
     far_db = _rural_near_db(breakpoint_m, carrier_ghz) + 40 * np.log10(slant_m / breakpoint_m)
@@ -130,8 +120,7 @@ def _rural_sight(across_m: Floats, _user_m: Floats) -> Floats:
     return np.minimum(np.exp((NEAREST_M - across_m) / 1000), 1)
 
 
-def _urban(links: Geometry, carrier_ghz: float) -> PathLosses:
-    across_m, slant_m, mast_m, user_m = links
+def _urban(across_m: Floats, slant_m: Floats, mast_m: Floats, user_m: Floats, carrier_ghz: float) -> PathLosses:
     breakpoint_m = 4 * (mast_m - 1) * (user_m - 1) * carrier_ghz / _LIGHT_M_PER_NS
     carrier_db = 20 * math.log10(carrier_ghz)
     far_db = 40 * np.log10(slant_m) - 9 * np.log10(breakpoint_m**2 + (mast_m - user_m) ** 2)
@@ -151,7 +140,7 @@ class MacroCell:
     """A macro cell is one of the TR's scenarios. A span is the distance over which a correlation falls to 1/e."""
 
     name: str
-    law: Callable[[Geometry, float], PathLosses]
+    law: Callable[[Floats, Floats, Floats, Floats, float], PathLosses]
     los_probability: Callable[[Floats, Floats], Floats]
     """This gives the probability of LoS from the horizontal distance and the user's height, in metres."""
     nlos_shadowing_db: float
@@ -163,15 +152,19 @@ class MacroCell:
     carriers_ghz: tuple[float, float]
     farthest_m: float = 5000.0
 
-    def losses(self, links: Geometry, carrier_hz: float) -> PathLosses:
+    def losses(
+        self, across_m: Floats, slant_m: Floats, mast_m: Floats, user_m: Floats, carrier_hz: float
+    ) -> PathLosses:
         """Return the median path losses of links.
 
         The formulas fail for an antenna at the ground, so one under their range counts as just within it.
 
         Parameters
         ----------
-        links : Geometry
-            Distances and heights in metres, which broadcast against each other.
+        across_m, slant_m : ndarray
+            The horizontal and the slant distance, in metres.
+        mast_m, user_m : ndarray
+            Each antenna's height above its own ground, in metres. All four broadcast against each other.
         carrier_hz : float
             The carrier frequency.
 
@@ -184,10 +177,9 @@ class MacroCell:
         ----------
         3GPP TR 38.901, scenarios RMa and UMa.
         """
-        mast_m = np.maximum(links.mast_m, self.mast_heights_m[0])
-        user_m = np.maximum(links.user_m, self.user_heights_m[0])
-        held = np.broadcast_arrays(links.across_m, np.maximum(links.slant_m, 1), mast_m, user_m)
-        return self.law(Geometry(*held), carrier_hz / 1e9)
+        mast_m, user_m = np.maximum(mast_m, self.mast_heights_m[0]), np.maximum(user_m, self.user_heights_m[0])
+        across_m, slant_m, mast_m, user_m = np.broadcast_arrays(across_m, np.maximum(slant_m, 1), mast_m, user_m)
+        return self.law(across_m, slant_m, mast_m, user_m, carrier_hz / 1e9)
 
 
 MACRO_CELLS = {
