@@ -99,16 +99,12 @@ def check_format(where: str, found: object, newest: int) -> int:
     """Return a stored file's format version, or refuse it if this version cannot read it whole."""
     if isinstance(found, str | float) and str(found).removesuffix(".0").isdecimal():
         found = int(float(found))
+    where = f"{where}: format"
     if isinstance(found, bool) or not isinstance(found, int) or found < 1:
-        raise InputError(
-            f"{where}: format", f"{found!r} is not a format version", f"This version writes format {newest}."
-        )
+        raise InputError(where, f"{found!r} is not a format version", f"This version writes format {newest}.")
     if found > newest:
-        raise InputError(
-            f"{where}: format",
-            f"format {found} is newer than this ilacsim, which reads up to format {newest}",
-            "Upgrade ilacsim.",
-        )
+        cause = f"format {found} is newer than this ilacsim, which reads up to format {newest}"
+        raise InputError(where, cause, "Upgrade ilacsim.")
     return found
 
 
