@@ -134,7 +134,7 @@ def plan_without_costs(
 
     def described(placement: Placement) -> Plan:
         names = islice((name for name in uav_names(scenario) if name not in lost), placement.uav_m.shape[1])
-        return describe(situation, placement, list(names), given=fixed is not None)
+        return describe(situation, placement, list(names))
 
     def uavs_for(uav_m: Floats) -> float:
         has_reliefs = scenario.fleet.is_given and scenario.fleet.battery_wh
@@ -150,8 +150,9 @@ def plan_without_costs(
         # The post of a UAV that is lost already goes to a spare, if there is one.
         in_order = enumerate(sorted(fixed, key=lambda uav: uav.id in lost))
         fixed = tuple(uav for number, uav in in_order if uav.id not in lost or number < size)
-        check_separation(scenario, [uav.id for uav in fixed], uav_m := positions_m(fixed))
-        return described(Placement(scenario.ground.lifted_m(uav_m), uavs_needed=len(fixed), smaller_m={0: NO_UAVS}))
+        check_separation(scenario, [uav.id for uav in fixed], positions_m(fixed))
+        uav_m = scenario.ground.lifted_m(positions_m(fixed))
+        return described(Placement(uav_m, uavs_needed=len(fixed), is_given=True, smaller_m={0: NO_UAVS}))
 
 
 def placement_of(
@@ -187,18 +188,13 @@ def placement_of(
 
 
 def describe(
-    situation: Situation,
-    placement: Placement,
-    names: Sequence[str],
-    given: bool = False,
-    time_s: float = 0.0,
-    cells: Cells | None = None,
+    situation: Situation, placement: Placement, names: Sequence[str], time_s: float = 0.0, cells: Cells | None = None
 ) -> Plan:
     """Verify hover positions against the exact model, and record every prediction and miss.
 
     With `cells`, users keep those cells where they can, and are not assigned anew.
     """
-    scenario, uav_m = situation.scenario, placement.uav_m
+    scenario, uav_m, given = situation.scenario, placement.uav_m, placement.is_given
     service = assess(situation, uav_m, planned=cells)
     cell_ids = [*situation.station_ids, *names]
     uplinks = BackhaulPaths(situation, service, uav_m, cell_ids) if situation.backhaul else None
@@ -232,7 +228,7 @@ def describe(
         hooks=hooks,
         notes=tuple(_notes(situation, placement, hooks)),
         users_with_collisions=users_with_collisions(situation, uav_m),
-        unserved=tuple(_unserved(situation, service, placement, given, cell_ids)),
+        unserved=tuple(_unserved(situation, service, placement, cell_ids)),
         service_areas=tuple(
             AreaPlan(name=area.name, size_m2=round(size_m2(area), 1), promised_share=share)
             for area, share in zip(scenario.service_areas, promised_shares(situation, uav_m), strict=True)
@@ -323,13 +319,13 @@ def _user_plans(situation: Situation, service: Service, uav_m: Floats, anchor_id
         )
 
 
-def _why_unmet(situation: Situation, service: Service, placement: Placement, given: bool) -> Reasons:
+def _why_unmet(situation: Situation, service: Service, placement: Placement) -> Reasons:
     """Find the cause of each requirement that is not met in the believed world."""
     uav_m, caveats = placement.uav_m, _caveats(service)
     too_small = _fleet_too_small(placement)
     of_the_load = {} if too_small else load_reasons(situation, service, uav_m)
     lacks_path = np.zeros(len(situation.user_ids), bool)
-    if given and situation.backhaul:
+    if placement.is_given and situation.backhaul:
         lacks_path = (situation.with_free_backhaul().rates_bps(uav_m) >= situation.needs[RATE]).any(axis=0)
     is_the_papers = situation.scenario.planner.regions == "paper" and situation.anchor_mode == "one-uav"
     is_tolerated = service.tolerates_a_miss
@@ -345,7 +341,7 @@ def _why_unmet(situation: Situation, service: Service, placement: Placement, giv
             return OutOfReach(UnservedCause.NO_PATH)
         if requirement == RATE and user in of_the_load:
             return of_the_load[user]
-        if given:
+        if placement.is_given:
             return OutOfReach(UnservedCause.GIVEN_POSITIONS)
         return too_small or OutOfReach(UnservedCause.OPT_D1 if is_the_papers else UnservedCause.NOT_FOUND)
 
@@ -374,13 +370,11 @@ def _why_unsafe(situation: Situation, service: Service, placement: Placement, no
     return reasons
 
 
-def _unserved(
-    situation: Situation, service: Service, placement: Placement, given: bool, node_ids: list[str]
-) -> Iterator[Unserved]:
+def _unserved(situation: Situation, service: Service, placement: Placement, node_ids: list[str]) -> Iterator[Unserved]:
     attained, is_short, is_late = np.vstack([service.rate_bps, service.accuracy.promised]), *(service.load_miss > 1)
     is_tolerated = service.tolerates_a_miss
     asks_for_a_rate = {user.id for user in situation.scenario.users if user.has_sessions}
-    reasons = _why_unmet(situation, service, placement, given) | _why_unsafe(situation, service, placement, node_ids)
+    reasons = _why_unmet(situation, service, placement) | _why_unsafe(situation, service, placement, node_ids)
     for (user, requirement), why in reasons.items():
         name, reason = situation.user_ids[user], why.cause.reason.format(**why.details)
         miss = partial(Unserved, user=name, cause=why.cause, details=why.details, reason=reason)

@@ -66,7 +66,7 @@ def _after_a_loss(scenario: Scenario, plan: Plan, node: str) -> Case:
     flown = rest.fixed_in(_at_rest(scenario.model_copy(update={"stations": stations})))
     situation, names = Situation.of(flown), [uav.id for uav in rest.uavs]
     cells = planned_cells(plan, situation, [*situation.station_ids, *names])
-    left = describe(situation, Placement(flown.ground.lifted_m(rest.uav_m.T)), names, given=True, cells=cells)
+    left = describe(situation, Placement(flown.ground.lifted_m(rest.uav_m.T), is_given=True), names, cells=cells)
     is_a_station = len(stations) < len(scenario.stations)
     known = _to_plan_anew(scenario.model_copy(update={"stations": stations})) if is_a_station else None
     return Case(loss_of(node), f"without {node}", "", flown, left, known)

@@ -294,6 +294,8 @@ class Placement:
     uavs_needed: int = 0
     out_of_reach: Reasons = field(default_factory=dict)
     cut_short: bool = False
+    is_given: bool = False
+    """This is true if the scenario gave the positions, and no search was made."""
     is_fleet_limited: bool = False
     """This is true if a larger fleet might have given other positions."""
     smaller_m: dict[int, Floats] | None = None
