@@ -165,3 +165,8 @@ def sampled_separation_m(tracks, step_s=0.1):
 def first_screen(answer, headlines):
     """What everybody reads of a plan or a run."""
     return " ".join([*answer.sentences, *(f"{line.verdict or line.answer}. {line.detail}" for line in headlines)])
+
+
+def outage_gain(links, user_m, station_m):
+    """The gain that a ground link is counted on for, after the budget's margins for its fades and its shadowing."""
+    return links.fade_margin * links.model.ground(user_m, station_m).gain_exceeded(links.share_of_places)

@@ -19,7 +19,7 @@ from ilacsim.scenarios.model.radio import propagation
 from ilacsim.scenarios.model.radio.expectation import Expectation, late_moments
 from ilacsim.scenarios.model.radio.link_model import LinkModel, LosFactors, MeanLinks
 from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS, air_fading, two_state_quantiles
-from ilacsim.scenarios.model.radio.rates import USUAL_DEVICE, Devices, gain_for_rate
+from ilacsim.scenarios.model.radio.rates import Devices, gain_for_rate
 from ilacsim.scenarios.model.radio.tr38901 import LatePath
 from ilacsim.scenarios.model.ranging.trials import LinkErrors
 from ilacsim.scenarios.model.signal.layout import WeakestPattern
@@ -80,16 +80,11 @@ class LinkBudget:
 
     @property
     def fade_margin(self) -> float:
-        """Return −ln(1 − ε), the power over its mean that a Rayleigh link exceeds but for the planned outage ε."""
-        return -math.log1p(-self.planned_outage) if self.scenario.radio.fading else 1.0
-
-    def outage_gain(self, user_m: Floats, station_m: Floats, indoor: Ints | int = 0) -> Floats:
-        """Return the gain that a ground link is counted on for, after margins for its fades and its shadowing.
+        """Return −ln(1 − ε), the power over its mean that a Rayleigh link exceeds but for the planned outage ε.
 
         The paper's "Communication Model" takes Shannon's rate at this outage quantile of Rayleigh fading.
         """
-        links = self.model.ground(user_m, station_m, indoor)
-        return self.fade_margin * links.gain_exceeded(self.share_of_places)
+        return -math.log1p(-self.planned_outage) if self.scenario.radio.fading else 1.0
 
     def planned_air_gain(self, links: MeanLinks, share: Floats | float | None = None) -> Floats:
         """Return the gain on which a rate to a UAV is promised, after margins for fades, shadowing and its noise."""
@@ -118,9 +113,7 @@ class LinkBudget:
         clear, blocked = (np.interp(links.los_probability, *table) for table in tables)
         return links.path_gain * np.where(links.terrain.blocked, blocked, clear)
 
-    def air_outage(
-        self, user_m: Floats, uav_m: Floats, rate_bps: Floats, indoor: Ints | int = 0, devices: Devices = USUAL_DEVICE
-    ) -> Floats:
+    def air_outage(self, user_m: Floats, uav_m: Floats, rate_bps: Floats, indoor: Ints, devices: Devices) -> Floats:
         """Return the share of time in which a link to a UAV stays under a rate.
 
         Parameters
@@ -129,9 +122,9 @@ class LinkBudget:
             The two ends of each link, in metres.
         rate_bps : ndarray
             The rate that each link is to give, in bit/s.
-        indoor : int or ndarray of int
+        indoor : ndarray of int
             Each user's kind of wall.
-        devices : mapping or record array, optional
+        devices : mapping or record array
             Each user's power and width of carrier, over the radio's.
 
         Returns

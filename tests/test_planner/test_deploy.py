@@ -13,7 +13,7 @@ from ilacsim.planner.theory.bounds import Bound
 from ilacsim.planner.theory.links import LinkBudget
 from ilacsim.scenarios.model.radio.rates import uplink_rate_bps
 from ilacsim.scenarios.schema.scenario import positions_m
-from tests.support import CASES, TABLE, WIDE, case, examples, places, square
+from tests.support import CASES, TABLE, WIDE, case, examples, outage_gain, places, square
 
 FORTY = [CASES / f"forty-users-{number}.toml" for number in (1, 2, 3)]
 ALTITUDES_M = [60, 80, 100, 120]
@@ -27,7 +27,7 @@ def misses_by_direct_evaluation(scenario, plan):
         rate_bps = 0
         if planned.server:
             ends_m = user_m, cells[planned.server]
-            gain = links.model.air(*ends_m).gain if "uav" in planned.server else links.outage_gain(*ends_m)
+            gain = links.model.air(*ends_m).gain if "uav" in planned.server else outage_gain(links, *ends_m)
             rate_bps = uplink_rate_bps(scenario.radio, gain)
         offset_m = np.array([cells[name] - user_m for name in planned.anchors]).reshape(-1, 3).T
         ends_m = user_m[:, None], user_m[:, None] + offset_m

@@ -16,7 +16,7 @@ from ilacsim.planner.theory.links import LinkBudget
 from ilacsim.scenarios.hooks import Hooks
 from ilacsim.scenarios.model.radio.rates import uplink_rate_bps
 from ilacsim.sim.positioning.kernel.root_evidence import AMBIGUITY_COST
-from tests.support import CASES, TABLE, WIDE, case, places, square
+from tests.support import CASES, TABLE, WIDE, case, outage_gain, places, square
 
 seeds = st.integers(0, 2**32)
 
@@ -30,7 +30,7 @@ def test_links_of_a_separate_implementation(row):
     found = user.model_dump(include={"opt_d", "horizontal_rmse_m", "vertical_rmse_m"})
     links = LinkBudget.of(scenario)
     found["uav_rate_bps"] = uplink_rate_bps(scenario.radio, links.model.air(user_m.T, uav_m.T).gain)[0]
-    found["best_station_rate_bps"] = uplink_rate_bps(scenario.radio, links.outage_gain(user_m.T, stations.T)).max()
+    found["best_station_rate_bps"] = uplink_rate_bps(scenario.radio, outage_gain(links, user_m.T, stations.T)).max()
     assert found == pytest.approx({key: float(row[key]) for key in found}, rel=1e-3)
 
 

@@ -17,7 +17,7 @@ from ilacsim.planner.theory.paper_geometry import (
 from ilacsim.scenarios.model.radio.rates import uplink_rate_bps
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.scenarios.schema.settings import Radio
-from tests.support import WIDE
+from tests.support import WIDE, outage_gain
 
 seeds = st.integers(0, 2**32)
 
@@ -89,7 +89,7 @@ def test_the_corollary_gives_an_ellipse_whose_axes_end_on_the_edge(seed):
 def test_the_rate_circle_is_conservative_and_the_coverage_exact(rate_bps, rise_m, environment):
     radio = Radio(environment=environment)
     links = LinkBudget.of(Scenario(radio=radio))
-    gain = links.outage_gain(np.zeros(3), np.array([station_coverage_m(radio, rate_bps), 0, 0]))
+    gain = outage_gain(links, np.zeros(3), np.array([station_coverage_m(radio, rate_bps), 0, 0]))
     assert uplink_rate_bps(radio, gain) == pytest.approx(rate_bps)
     with contextlib.suppress(DegenerateGeometryError):
         radii_m = np.linspace(0, rate_circle_radius_m(radio, rate_bps, rise_m), 50)
