@@ -188,14 +188,13 @@ class OccasionScheduler:
         self.listeners: list[Listener] = []
         self.traffic = Traffic(world) if world.truth.scenario.radio.shared and latest_s == math.inf else None
         self._channel = Channel(world.truth.scenario, world.truth.links.model)
-        self._user_keys = streams.entity_keys(world.scenario.seed, "user", world.situation.user_ids)
         self._waiting: list[int] = []
         self._network: Network | None = None
         self._planned = lru_cache(maxsize=1)(lambda index: PlannedAssociation.of(world.plans[index], world.situation))
         self._tracks = UserTracks(world.scenario) if world.scenario.positioning.track and world.takes_fixes else None
         # Where occasions are skipped, a track is only worked out when it is asked for.
         self._history: list[tuple[Network, Ints]] = []
-        self._followed = np.zeros(len(self._user_keys), int)
+        self._followed = np.zeros(len(world.present), int)
         world.watchers.append(self._end_snapshot)
 
     def only_sample(self, stride: int) -> None:
@@ -226,7 +225,7 @@ class OccasionScheduler:
         """Return the network now in force."""
         if self._network is None:
             state, planned = self.world.snapshot(), self._planned(len(self.world.plans) - 1)
-            self._network = Network(state, planned, self._channel, self._user_keys, self.world.env.now)
+            self._network = Network(state, planned, self._channel, self.world.env.now)
         return self._network
 
     def _end_snapshot(self) -> None:

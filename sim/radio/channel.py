@@ -171,6 +171,7 @@ class Channel:
         """The positioning signal's echoes follow this process at a user who stands."""
         self.tap_delays_s, self.tap_powers = propagation.delay_profile(self.radio)
         self._seed = scenario.seed
+        self.user_keys = streams.entity_keys(scenario.seed, "user", [user.id for user in scenario.users])
         self.wall_gain = self._wall_gains(scenario)
         """Walls leave this share of the power on each of the scenario's users' links."""
         self.station_m = self._true_stations_m(scenario)

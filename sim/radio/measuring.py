@@ -78,12 +78,7 @@ class Scene:
 
 
 def set_scene(
-    state: Snapshot,
-    channel: Channel,
-    association: Association,
-    user_keys: Words,
-    occasions: Ints,
-    times_s: Floats | None = None,
+    state: Snapshot, channel: Channel, association: Association, occasions: Ints, times_s: Floats | None = None
 ) -> Scene:
     """Work out the truth for occasions during which the association held; or for other times in them."""
     scenario = state.situation.scenario
@@ -115,11 +110,11 @@ def set_scene(
         clock_s=np.concatenate(clocks_s, axis=1),
         sending=_sending(scenario, association, occasions),
         wall_gain=channel.wall_gain[association.users],
-        user_keys=user_keys[association.users],
+        user_keys=channel.user_keys[association.users],
         anchor_keys=keys,
         moving=moving,
         stands=state.mobility.stand(association.users, times_s),
-        own_fading=partial(_own_gains, state, user_keys) if state.situation.hooks.fading else None,
+        own_fading=partial(_own_gains, state, channel.user_keys) if state.situation.hooks.fading else None,
     )
 
 

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ilacsim.planner.evaluation.situation import ACCURACY, accuracy_of, accuracy_shortfall
-from ilacsim.scenarios.arrays import Bools, Floats, Ints, Words
+from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.schema.settings import SUBCARRIERS_PER_BLOCK
 from ilacsim.sim.positioning.estimator import EstimatorInput, estimate
 from ilacsim.sim.positioning.fixes import AMBIGUOUS, NO_FIX, Fixes
@@ -176,9 +176,7 @@ class Carried(NamedTuple):
 class Network:
     """A network holds the association, signal patterns and receiver that belong to one snapshot."""
 
-    def __init__(
-        self, state: Snapshot, planned: PlannedAssociation, channel: Channel, user_keys: Words, time_s: float
-    ) -> None:
+    def __init__(self, state: Snapshot, planned: PlannedAssociation, channel: Channel, time_s: float) -> None:
         self.state = state
         self.association = associate(state, planned, time_s)
         if not state.takes_fixes:
@@ -187,7 +185,6 @@ class Network:
         self._anchor_ids = [state.anchor_ids[anchor] for anchor in self.association.live]
         self._planned = planned
         self._channel = channel
-        self._user_keys = user_keys
         self._patterns = assign_patterns(state, self.association, time_s) if state.takes_fixes else []
         self._receiver = receiver_for(self._patterns) if self._patterns else None
         self._shared: Arrangement | None = None
@@ -223,7 +220,7 @@ class Network:
     def _locate(self, association: Association, occasions: Ints) -> tuple[Scene, Toas, EstimatorInput, Fixes]:
         state, situation = self.state, self.state.situation
         user_ids = np.array([situation.user_ids[user] for user in association.users], object)
-        scene = set_scene(state, self._channel, association, self._user_keys, occasions)
+        scene = set_scene(state, self._channel, association, occasions)
         toas = measure(situation.scenario, self._channel, scene, self._patterns, self._receiver)
         indoor = situation.indoor[association.users]
         declared = Declared(situation.links.model, indoor, association.lasting_m2(situation), situation.user_m)
@@ -235,7 +232,7 @@ class Network:
         association = self.association
         if not (association.users.size and association.live.size):
             return [None] * len(times_s), np.zeros((len(times_s), association.users.size))
-        scene = set_scene(self.state, self._channel, association, self._user_keys, np.zeros(len(times_s), int), times_s)
+        scene = set_scene(self.state, self._channel, association, np.zeros(len(times_s), int), times_s)
         arrangements: list[Arrangement | None] = []
         cell = np.empty(scene.user_m.shape[1:], int)
         for moment, number in enumerate(stretch.tolist()):
