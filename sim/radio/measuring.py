@@ -347,7 +347,6 @@ def _arrivals(
         tap_delays_s=channel.tap_delays_s,
         arrival_s=arrival_s,
         expected_s=_expected_s(scenario, scene.reported_m[..., anchor], prior_m[..., user]),
-        interference=scenario.positioning.interference,
     )
     return arrivals, direct_s, states
 
@@ -436,7 +435,6 @@ def trial_arrivals(
         tap_delays_s=channel.tap_delays_s,
         arrival_s=arrival_s,
         expected_s=0 * arrival_s,
-        interference=positioning.interference,
     )
 
 

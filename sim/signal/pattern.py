@@ -119,12 +119,6 @@ def _nr_values(layout: SignalLayout, signal_id: int, subframes: Ints) -> Complex
     return np.array([_nr_slot(layout, signal_id, slot) for slot in slots.tolist()])
 
 
-def signal_values(layout: SignalLayout, signal_id: int, subframes: Ints) -> Complexes:
-    """Return what is sent in subframes counted from frame 0, shape (subframes, symbols, elements)."""
-    values = {"nb-iot": _nb_iot_values, "lte": _lte_values, "nr": _nr_values}[layout.radio.technology]
-    return values(layout, signal_id, subframes)
-
-
 def repeats_after(layout: SignalLayout) -> int:
     """Return after how many occasions the values repeat. They do so each frame, or each 64 with NPRS of Type 2."""
     cycle_ms = 640 if layout.positioning.sequence_type == 2 else 10
@@ -173,7 +167,8 @@ class Pattern:
     def values(self, occasion: int) -> Complexes:
         """Return what is sent, shape (subframes, symbols, elements)."""
         subframes = self.layout.first_subframe(occasion, self.slot) + self.subframes
-        return signal_values(self.layout, self.signal_id, subframes) * self.is_sent
+        values = {"nb-iot": _nb_iot_values, "lte": _lte_values, "nr": _nr_values}[self.layout.radio.technology]
+        return values(self.layout, self.signal_id, subframes) * self.is_sent
 
     def summed(self, elements: Complexes | Floats) -> Complexes:
         """Sum resource elements of shape (subframes, symbols, elements) to shape (subcarriers, blocks)."""
@@ -223,13 +218,10 @@ class Pattern:
         """Return the noise estimate's degrees of freedom. Without repeats it comes from the far half of the delays."""
         return self.repeats or int(np.count_nonzero(self.block_elements)) * self.layout.subcarriers // 4
 
-    def leak_from(self, other: "Pattern", occasion: int) -> Complexes:
-        """Return what a unit channel of a colliding anchor sums to after despreading with this pattern."""
-        return _leak(self, other, occasion % repeats_after(self.layout))
-
 
 @lru_cache(maxsize=20_000)
-def _leak(wanted: Pattern, other: Pattern, occasion: int) -> Complexes:
+def leak(wanted: Pattern, other: Pattern, occasion: int) -> Complexes:
+    """Return what a unit channel of a colliding anchor sums to after despreading with the wanted pattern."""
     return wanted.summed(wanted.values(occasion).conj() * other.values(occasion) * wanted.rotation)
 
 
@@ -321,7 +313,6 @@ class Arrivals:
     """The first tap arrives at this time, on the receiver's clock."""
     expected_s: Floats
     """The receiver expects the arrival at this time, from its coarse prior."""
-    interference: bool
 
     @property
     def layout(self) -> SignalLayout:
@@ -330,7 +321,7 @@ class Arrivals:
 
     def _pairs(self, group_of_anchor: list[int]) -> tuple[Ints, Ints]:
         """Return pairs of an index in `measured` and another link of that user and group."""
-        if not self.interference or len(set(group_of_anchor)) == len(group_of_anchor):
+        if not self.layout.positioning.interference or len(set(group_of_anchor)) == len(group_of_anchor):
             return np.zeros(0, int), np.zeros(0, int)
         group = self.user * (max(group_of_anchor) + 1) + np.array(group_of_anchor)[self.anchor]
         order = np.argsort(group, kind="stable")

@@ -87,10 +87,10 @@ def _capture_numbers(arrivals: Arrivals, links: Ints) -> Ints:
     Without interference, NB-IoT's anchors of one shift are kept apart, and a wide signal's all are.
     """
     patterns = [arrivals.patterns[anchor] for anchor in arrivals.anchor[links]]
-    if arrivals.layout.is_wide:
-        return np.array([pattern.slot for pattern in patterns]) if arrivals.interference else arrivals.anchor[links]
-    shifts = [pattern.shift for pattern in patterns]
-    return np.array([0 if arrivals.interference else shifts[:n].count(shift) for n, shift in enumerate(shifts)])
+    shifts, is_wide = [pattern.shift for pattern in patterns], arrivals.layout.is_wide
+    if arrivals.layout.positioning.interference:
+        return np.array([pattern.slot if is_wide else 0 for pattern in patterns])
+    return arrivals.anchor[links] if is_wide else np.array([shifts[:n].count(shift) for n, shift in enumerate(shifts)])
 
 
 def _captures(arrivals: Arrivals) -> Iterator[tuple[int, Ints]]:

@@ -20,7 +20,7 @@ import numpy as np
 from ilacsim.scenarios.arrays import Complexes, Floats, Ints, compiled, in_pieces, summing_step
 from ilacsim.scenarios.model.ranging.first_path import FINDINGS, add_paths
 from ilacsim.sim import streams
-from ilacsim.sim.signal.pattern import Arrivals, repeats_after
+from ilacsim.sim.signal.pattern import Arrivals, leak, repeats_after
 from ilacsim.sim.signal.receiver import FirstPathReceiver, Receiver, Reception
 from ilacsim.sim.streams import draw_rows
 
@@ -123,11 +123,14 @@ def receive_in_delay_domain(arrivals: Arrivals, receiver: FirstPathReceiver, noi
     return receiver.report(found, cell_s, believed, anchor)
 
 
-def receive(arrivals: Arrivals, receiver: Receiver) -> Reception:
-    """Return estimates of the measured links, flattened from (occasions, links)."""
+def receive(arrivals: Arrivals, receiver: Receiver, with_noise: bool = True) -> Reception:
+    """Return estimates of the measured links, flattened from (occasions, links).
+
+    Without noise each link is received on its own, and the receiver believes in noise and interference all the same.
+    """
     if isinstance(receiver, FirstPathReceiver) and receiver.search.has_sinc_pulses:
-        return receive_in_delay_domain(arrivals, receiver, _noise_floor(arrivals))
-    return receive_by_subcarrier(arrivals, receiver)
+        return receive_in_delay_domain(arrivals, receiver, _noise_floor(arrivals) if with_noise else None)
+    return receive_by_subcarrier(arrivals, receiver, with_noise)
 
 
 def receive_by_subcarrier(arrivals: Arrivals, receiver: Receiver, with_noise: bool = True) -> Reception:
@@ -155,13 +158,6 @@ def receive_by_subcarrier(arrivals: Arrivals, receiver: Receiver, with_noise: bo
     return Reception._make(map(np.concatenate, zip(*found, strict=True)))
 
 
-def receive_without_noise(arrivals: Arrivals, receiver: Receiver) -> Reception:
-    """Receive each link on its own, with a receiver that believes in the noise and the interference all the same."""
-    if isinstance(receiver, FirstPathReceiver) and receiver.search.has_sinc_pulses:
-        return receive_in_delay_domain(arrivals, receiver, None)
-    return receive_by_subcarrier(arrivals, receiver, with_noise=False)
-
-
 def _paths(arrivals: Arrivals, with_collisions: bool) -> Paths:
     """Return each measured link's own path, and those by which colliding anchors leak in through their sequences."""
     measured, patterns = arrivals.measured, arrivals.patterns
@@ -169,11 +165,10 @@ def _paths(arrivals: Arrivals, with_collisions: bool) -> Paths:
     victim, source = np.append(np.arange(len(measured)), victim), np.append(measured, source)
     period = repeats_after(arrivals.layout) if len(source) > len(measured) else 1
     phases, phase_of = np.unique(arrivals.occasions % period, return_inverse=True)
-    pairs, pair_of = np.unique(
-        arrivals.anchor[measured[victim]] * len(patterns) + arrivals.anchor[source], return_inverse=True
-    )
+    pair_numbers = arrivals.anchor[measured[victim]] * len(patterns) + arrivals.anchor[source]
+    pairs, pair_of = np.unique(pair_numbers, return_inverse=True)
     ends = [[patterns[index] for index in divmod(pair, len(patterns))] for pair in pairs]
-    gains = [[own.response if own is other else own.leak_from(other, phase) for own, other in ends] for phase in phases]
+    gains = [[own.response if own is other else leak(own, other, phase) for own, other in ends] for phase in phases]
     return Paths(source, victim, pair_of, np.moveaxis(np.array(gains), 1, -1).copy(), phase_of)
 
 
@@ -186,19 +181,15 @@ def _noise_floor(arrivals: Arrivals) -> Floats:
     return cube_root * cube_root * cube_root * (1 + arrivals.interference_snr)
 
 
-def _with_multipath(arrivals: Arrivals, receiver: Receiver, draws: Floats) -> Reception:
-    """No formula says where several paths put the peak, so it is found without noise, and the noise is drawn."""
-    found = receive_without_noise(arrivals, receiver)
-    return found._replace(delay_s=found.delay_s + np.sqrt(found.variance_s2) * draws.ravel())
-
-
 def receive_statistically(arrivals: Arrivals, receiver: Receiver) -> Reception:
     """Draw receptions of the measured links, flattened from (occasions, links)."""
     measured, patterns = arrivals.measured, arrivals.patterns
     anchor = arrivals.anchor[measured]
     draws = streams.normal(streams.for_purpose(arrivals.keys[measured], "noise"), arrivals.occasions[:, None])
     if len(arrivals.tap_delays_s) > 1:
-        return _with_multipath(arrivals, receiver, draws)
+        # No formula says where several paths put the peak, so it is found without noise, and the noise is drawn.
+        found = receive(arrivals, receiver, with_noise=False)
+        return found._replace(delay_s=found.delay_s + np.sqrt(found.variance_s2) * draws.ravel())
     noise = 1 + arrivals.interference_snr
     snr = np.maximum(arrivals.snr[:, measured] / noise, 1e-100)
     variance_s2 = np.array([pattern.psi_s2 for pattern in patterns])[anchor] / snr
@@ -207,6 +198,4 @@ def receive_statistically(arrivals: Arrivals, receiver: Receiver) -> Reception:
     elements = np.array([pattern.block_elements.sum() for pattern in patterns])
     needed_snr = (arrivals.layout.detection_threshold(blocks) - blocks) / elements
     heard = snr >= needed_snr[anchor]
-    return Reception(
-        delay_s.ravel(), variance_s2.ravel(), snr.ravel(), noise.ravel(), heard.ravel(), np.zeros(snr.size)
-    )
+    return Reception._make(map(np.ravel, (delay_s, variance_s2, snr, noise, heard, np.zeros(snr.size))))
