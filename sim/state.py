@@ -103,10 +103,6 @@ class Snapshot:
     uav_paths: tuple[Callable[[Floats], Floats], ...]
     """Each of these takes times, and returns a UAV's positions of shape (3, times)."""
 
-    def live_anchors(self) -> Ints:
-        """Return the stations and UAVs that are sending."""
-        return np.append(np.flatnonzero(self.station_up), len(self.station_up) + np.array(self.fleet.serving, int))
-
     def as_believed_m(self, users: Ints, user_m: Floats) -> Floats:
         """Move true positions, with the users on the last axis, to the heights and the ground that are believed."""
         if self.truth is self.situation:

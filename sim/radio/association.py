@@ -7,6 +7,7 @@ import numpy as np
 
 from ilacsim.planner.evaluation.service import best_uavs
 from ilacsim.planner.evaluation.situation import ACCURACY, RATE, REQUIREMENTS, Situation
+from ilacsim.planner.forecasts import planned_cells
 from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.model.radio.propagation import noise_w
@@ -54,11 +55,6 @@ _AS_PLANNED_M = 10.0
 _IDS = 4096
 
 
-def emptied(plan: Plan) -> Plan:
-    """Return a plan that places no UAV and assigns nobody, so that everyone takes the best cell and anchors at hand."""
-    return plan.model_copy(update=dict.fromkeys(("uavs", "users", "unserved", "cells"), ()))
-
-
 @dataclass(frozen=True)
 class PlannedAssociation:
     """This is a plan as arrays over all the scenario's users. Its anchors are stations, then posts; −1 is none."""
@@ -77,20 +73,19 @@ class PlannedAssociation:
 
     It is NaN where the plan predicts none.
     """
-    channel: Ints
-    """This is the channel of each of the plan's anchors. It is empty if the plan has no cells."""
+    channel: Ints | None
+    """This is the channel of each of the plan's anchors. It is None if the plan has no cells."""
 
     @classmethod
     def of(cls, plan: Plan, situation: Situation) -> "PlannedAssociation":
         """Return the servers and anchors that a plan names, as numbers in the order of the situation."""
         if situation.hooks.controller:  # The UAVs may be anywhere, so everyone takes the best at hand.
-            plan = emptied(plan)
+            plan = plan.model_copy(update=dict.fromkeys(("uavs", "users", "unserved", "cells"), ()))
         user_of = {name: number for number, name in enumerate(situation.user_ids)}
         names = [*situation.station_ids, *(uav.id for uav in plan.uavs)]
-        anchor_of: dict[str | None, int] = {None: -1} | {name: number for number, name in enumerate(names)}
+        anchor_of = {name: number for number, name in enumerate(names)}
         slots = max((len(user.anchors) for user in plan.users), default=0)
         included = np.zeros(len(user_of), bool)
-        server = np.full(len(user_of), -1)
         anchors = np.full((max(slots, 1), len(user_of)), -1)
         planned_m, expected_m, promised_m = np.full((3, 2, len(user_of)), np.nan)
         for user in plan.users:
@@ -100,13 +95,11 @@ class PlannedAssociation:
                 expected_m[:, number] = user.horizontal_rmse_m, user.vertical_rmse_m
                 promised_m[:, number] = user.promised_horizontal_rmse_m, user.promised_vertical_rmse_m
             included[number] = True
-            server[number] = anchor_of[user.server]
             anchors[: len(user.anchors), number] = [anchor_of[name] for name in user.anchors]
         unserved = np.zeros((2, len(user_of)), bool)
         for miss in plan.unserved:
             unserved[int(miss.requirement in REQUIREMENTS[ACCURACY]), user_of[miss.user]] = True
-        channel_of = {cell.id: cell.channel - 1 for cell in plan.cells}
-        channel = np.array([channel_of.get(name, 0) for name in names if plan.cells], int)
+        server, channel = planned_cells(plan, situation, names)
         promise_m = np.array([expected_m, promised_m])
         return cls(included, server, anchors, unserved, plan.anchors == "one-uav", planned_m, promise_m, channel)
 
@@ -244,7 +237,7 @@ def associate(state: Snapshot, planned: PlannedAssociation, time_s: float) -> As
     The network names a user's anchors by what it believes. A device picks its cell by what it finds.
     """
     users = np.flatnonzero(state.present)
-    live = state.live_anchors()
+    live = np.append(np.flatnonzero(state.station_up), len(state.station_up) + np.array(state.fleet.serving, int))
     stations = int(state.station_up.sum())
     moment = np.array([time_s])
     user_m = state.mobility.positions_m(users, moment)[:, 0]
@@ -278,7 +271,7 @@ def associate(state: Snapshot, planned: PlannedAssociation, time_s: float) -> As
         causes[:] = Cause.DEPLOYING if state.fleet.is_deploying else Cause.NONE
         settled = causes == Cause.NONE
     channel = live % situation.scenario.radio.channels
-    if planned.channel.size:
+    if planned.channel is not None:
         channel[stand_in[:-1][stand_in[:-1] >= 0]] = planned.channel[stand_in[:-1] >= 0]
     return Association(
         users=users,
