@@ -112,13 +112,16 @@ class Path(Requirement):
             cut_off = nodes[np.isin(part, part[len(graph.hubs) :]) & (part > 0)]
             if not cut_off.size:
                 return list(joined.columns[len(layout) :])
-            relays = self._next_relay(joined.adding(*beside), connected, cut_off) or self._way_round(connected, cut_off)
+            relays = self._next_relays(joined.adding(*beside), connected, cut_off)
             if len(joined.adding(*relays)) == len(joined):  # With slack, a way from the gateways may not hold.
                 return []
             joined = joined.adding(*relays)
 
-    def _next_relay(self, layout: Layout, connected: Ints, cut_off: Ints) -> list[int]:
-        """Return the candidate with a path that comes nearest to the UAVs without one, or none if it gains little."""
+    def _next_relays(self, layout: Layout, connected: Ints, cut_off: Ints) -> list[int]:
+        """Return the candidate with a path that comes nearest to the UAVs without one.
+
+        If that gains little, return a whole way from the gateways instead.
+        """
         graph = self.graph
         _, away_m = graph.links(connected, cut_off)
         start, goal = np.unravel_index(away_m.argmin(), away_m.shape)
@@ -128,11 +131,9 @@ class Path(Requirement):
         linked, left_m = graph.links(cut_off[[goal]], options)
         if linked.any():
             return [int(options[np.where(linked[0], np.abs(left_m[0] - away_m.min() / 2), np.inf).argmin()])]
-        return [int(options[left_m.argmin()])] if left_m.min(initial=np.inf) < away_m.min() - graph.range_m / 3 else []
-
-    def _way_round(self, connected: Ints, cut_off: Ints) -> list[int]:
-        nearest = int(cut_off[self.graph.links(connected, cut_off)[1].min(axis=0).argmin()])
-        return self.graph.way_to(nearest, connected)
+        if left_m.min(initial=np.inf) < away_m.min() - graph.range_m / 3:
+            return [int(options[left_m.argmin()])]
+        return graph.way_to(int(cut_off[away_m.min(axis=0).argmin()]), connected)
 
 
 class PathAfterALoss(Requirement):

@@ -124,8 +124,7 @@ def _as_columns(method: Hook, result: Any, count: int) -> list[int]:
     if invalid.size:
         raise method.refusal(f"returned {invalid[0]:g}, which is no column", f"Return {wanted}.")
     different, repeats = np.unique(columns, return_counts=True)
-    repeated = different[repeats > 1]
-    if repeated.size:
+    if (repeated := different[repeats > 1]).size:
         raise method.refusal(f"returned column {repeated[0]:g} more than once", f"Return {wanted}.")
     return [int(column) for column in columns]
 

@@ -265,14 +265,10 @@ class FleetOperations(Sorties):
         self._wake(uav)
         return True
 
-    def _available(self) -> float:
-        """Count the UAVs that could be launched now."""
-        uavs = sum(uav.ready for uav in self.uavs) + self.size - len(self.uavs) - len(self._lost_unseen)
-        return min(uavs, self.depot.full_batteries(self.env.now))
-
     def _has(self, launches: int) -> bool:
         """Tell whether so many UAVs could be launched now, and report it if the fleet is too small for that."""
-        if self._available() >= launches:
+        uavs = sum(uav.ready for uav in self.uavs) + self.size - len(self.uavs) - len(self._lost_unseen)
+        if min(uavs, self.depot.full_batteries(self.env.now)) >= launches:
             return True
         self.ran_short = True
         self.on_shortage()

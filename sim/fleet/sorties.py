@@ -193,15 +193,13 @@ class Sorties(ABC):
     def _charging_s(self, lacking_wh: float) -> float:
         return lacking_wh * 3600 / self.settings.charger_w if self.settings.battery_wh else 0.0
 
-    def _refit_s(self, lacking_wh: float) -> float:
-        """Return for how long a UAV stays on the ground at least, for a swap or for its own battery to charge."""
-        return (self.settings.swaps and self.settings.swap_s) or self._charging_s(lacking_wh)
-
     def _refit(self, uav: Uav, kept_back_wh: float) -> Steps:
         """Swap or charge the battery. Its charger is also held for what the design wind would have taken."""
         now_s, late_s, track = self.env.now, self._late_s(kept_back_wh), uav.track
         lacking_wh = track.end.used_wh - track.end.charged_wh
-        charging_s, refit_s = self._charging_s(lacking_wh + kept_back_wh), self._refit_s(lacking_wh)
+        charging_s = self._charging_s(lacking_wh + kept_back_wh)
+        # The UAV stays on the ground at least for a swap, or else for its own battery to charge.
+        refit_s = (self.settings.swaps and self.settings.swap_s) or self._charging_s(lacking_wh)
         full_s = self.depot.charge(now_s, charging_s, late_s + refit_s)
         start_s, end_s = full_s - charging_s, full_s
         if self.settings.swaps:

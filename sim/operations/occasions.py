@@ -90,10 +90,6 @@ class Traffic:
             self._share(network, pieces)
             self._now_s = pieces[-1].end_s
 
-    def _occasion_of(self, piece: _Piece) -> int | None:
-        occasion, within = divmod(piece.step, self._steps_per_occasion)
-        return occasion if occasion >= 0 and not within and piece.start_s <= self._start_s(piece.step) else None
-
     def _of_everyone(self, network: Network, cell: Ints) -> Ints:
         every = np.full(self._users, -1)
         every[network.association.users] = np.append(network.association.live, -1)[cell]
@@ -118,9 +114,10 @@ class Traffic:
                 self._set_cells(network, arranged)
             rates, interference = self._link_rates(users, arranged, gain[number])
             self.cells.set_links(server, rates, power_per_share)
-            occasion = self._occasion_of(piece)
-            session_bps = self.cells.run(piece.start_s, piece.end_s, probe=occasion is not None)
-            if occasion is not None:
+            occasion, within = divmod(piece.step, self._steps_per_occasion)
+            starts_an_occasion = occasion >= 0 and not within and piece.start_s <= self._start_s(piece.step)
+            session_bps = self.cells.run(piece.start_s, piece.end_s, probe=starts_an_occasion)
+            if starts_an_occasion:
                 (up_bps, down_bps), hears = session_bps, rates.downlink_bps >= least_downlink_bps
                 self._at_occasions[occasion] = Carried(cell, up_bps, down_bps, hears)
             delays_s_per_bit[number] = 1 / np.maximum(rates.uplink_bps(message_share), 1e-9)

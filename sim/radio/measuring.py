@@ -95,10 +95,8 @@ def set_scene(
     anchor_m[..., stations:] += channel.hover_jitter_m(keys[stations:], times_s)
     reported_m = np.concatenate([given_station_m, anchor_m[..., stations:]], axis=2)
     reported_m[..., stations:] += channel.position_error_m(keys[stations:], times_s)
-    clocks_s = [
-        channel.anchor_clock_s(keys[:stations], times_s, airborne=False),
-        channel.anchor_clock_s(keys[stations:], times_s, airborne=True),
-    ]
+    station_clock_s = channel.anchor_clock_s(keys[:stations], times_s, airborne=False)
+    uav_clock_s = channel.anchor_clock_s(keys[stations:], times_s, airborne=True)
     return Scene(
         association=association,
         occasions=occasions,
@@ -107,7 +105,7 @@ def set_scene(
         anchor_m=anchor_m,
         posts_m=posts_m,
         reported_m=reported_m,
-        clock_s=np.concatenate(clocks_s, axis=1),
+        clock_s=np.concatenate([station_clock_s, uav_clock_s], axis=1),
         sending=_sending(scenario, association, occasions),
         wall_gain=channel.wall_gain[association.users],
         user_keys=channel.user_keys[association.users],

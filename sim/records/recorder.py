@@ -324,12 +324,9 @@ class Rows:
 
     def _uplink_snrs(self, batch: Batch) -> Columns:
         actual, believed = self._snr_per_gain[:, batch.scene.association.users]
-        snrs = {
-            "snr_db": batch.uplinks.gain * actual,
-            "predicted_snr_db": batch.uplinks.predicted_gain * believed,
-            "station_snr_db": batch.station_links.gain * actual,
-            "predicted_station_snr_db": batch.station_links.predicted_gain * believed,
-        }
+        snrs: dict[str, Floats] = {}
+        for name, links in (("snr_db", batch.uplinks), ("station_snr_db", batch.station_links)):
+            snrs |= {name: links.gain * actual, f"predicted_{name}": links.predicted_gain * believed}
         return {name: _finite(_decibels(np.where(snr > 0, snr, np.nan))).round(3) for name, snr in snrs.items()}
 
     def toas(self, batch: Batch) -> Columns:
