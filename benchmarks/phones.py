@@ -6,7 +6,7 @@ import numpy as np
 from common import CASES, SPREADS, run_parts
 
 import ilacsim
-from ilacsim.sim.radio.measuring import run_trials
+from tests.link_trials import run_trials
 
 TRIANGLE = CASES / "triangle-1.toml"
 LIGHT_MPS = 299_792_458.0

@@ -15,7 +15,7 @@ from common import CASES, command, run_parts, scipy_fixes, tdoa_problem, timed, 
 
 import ilacsim
 from ilacsim.scenarios.loading.load import scenario_toml
-from ilacsim.sim.radio.measuring import run_trials
+from tests.link_trials import run_trials
 
 THOUSAND = CASES / "thousand-users-1.toml"
 BEFORE_THE_SPEED_UP, LAST_RELEASE = "1f0638b", "1aaac90"

@@ -31,8 +31,9 @@ from ilacsim.planner.theory.paper_geometry import station_coverage_m
 from ilacsim.scenarios.errors import InputError
 from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
 from ilacsim.scenarios.schema.scenario import positions_m
-from ilacsim.sim.radio.measuring import run_trials
+from ilacsim.sim.radio.measuring import receiver_for, trial_arrivals
 from ilacsim.sim.records.storage import result_folder
+from ilacsim.sim.signal.subframes import receive
 
 METHODS = {"ilp": "ILP", "df": "DF", "comm-first": "Communication first", "spiral": "Spiral", "strip": "Strip"}
 USER_COUNTS = range(2, 41, 2)
@@ -146,9 +147,11 @@ def toa_against_snr() -> Study:
     settings: dict[str, Any] = {"radio__fading": False, "positioning__search_window_s": 3e-5}
     both = paper_scenario(WIDE, positioning__false_alarm=1, **settings), paper_scenario(WIDE, **settings)
     for seed, snr_db in enumerate([*range(-40, -14), *range(-10, 41, 5)]):
-        every, some = (run_trials(each.model_copy(update={"seed": seed}), [snr_db], [2], _TRIALS) for each in both)
-        heard_s2 = (some.error_s[some.heard] ** 2).mean() if some.heard.sum() > 200 else np.nan
-        squares_s2 = [every.psi_s2[0] / 10 ** (snr_db / 10), (every.error_s**2).mean(), heard_s2]
+        sent = [trial_arrivals(each.model_copy(update={"seed": seed}), [snr_db], [2], _TRIALS) for each in both]
+        every, some = (receive(arrivals, receiver_for(arrivals.patterns)) for arrivals in sent)
+        every_s2, some_s2 = ((found.delay_s - sent[0].arrival_s.ravel()) ** 2 for found in (every, some))
+        heard_s2 = some_s2[some.heard].mean() if some.heard.sum() > 200 else np.nan
+        squares_s2 = [sent[0].patterns[0].psi_s2 / 10 ** (snr_db / 10), every_s2.mean(), heard_s2]
         rows.append((snr_db, *(SPEED_OF_LIGHT_MPS * np.sqrt(squares_s2)), some.heard.mean()))
     data = pd.DataFrame(rows, columns=["snr_db", "bound_m", "rmse_m", "rmse_when_heard_m", "heard_share"])
     figure, (error, heard) = panels(2, 1, width_in=7.5, height_in=2.6, sharex=True, height_ratios=[3, 1])

@@ -1,5 +1,5 @@
 """This module takes the truth of a few occasions through the channel and the receiver, to times of arrival (ToAs).
-Its test bench does so from given SNRs, with no geometry.
+For trials of the receiver, it also draws arrivals from given SNRs, with no geometry.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,7 +14,6 @@ from ilacsim.scenarios.model.radio import propagation
 from ilacsim.scenarios.model.radio.link_model import MeanLinks
 from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS, distance_m
 from ilacsim.scenarios.model.ranging.search import first_path_search
-from ilacsim.scenarios.model.ranging.trials import first_path_errors
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.scenarios.schema.settings import SUBCARRIERS_PER_BLOCK
 from ilacsim.sim import streams
@@ -391,18 +390,6 @@ def measure(
     )
 
 
-@dataclass(frozen=True)
-class LinkTrials:
-    """This is what the receiver made of each trial of each anchor, in arrays of shape (trials, anchors)."""
-
-    error_s: Floats
-    heard: Bools
-    estimated_snr: Floats
-    psi_s2: Floats
-    stated_s2: Floats
-    """This is the receiver's own variance."""
-
-
 def trial_arrivals(
     scenario: Scenario, snr_db: Sequence[float], signal_ids: Sequence[int], trials: int, spread_s: float = 1e-6
 ) -> Arrivals:
@@ -434,28 +421,3 @@ def trial_arrivals(
         arrival_s=arrival_s,
         expected_s=0 * arrival_s,
     )
-
-
-def receive_trials(arrivals: Arrivals) -> LinkTrials:
-    """Receive the arrivals with the scenario's fidelity. A phone's are calibrated, as they are in a run."""
-    found = FIDELITIES[arrivals.layout.positioning.fidelity](arrivals, receiver_for(arrivals.patterns))
-    shape = arrivals.arrival_s.shape
-    delay_s, multipath_s2 = found.delay_s.reshape(shape), found.multipath_s2.reshape(shape)
-    if arrivals.layout.is_wide and arrivals.layout.radio.multipath != "none":
-        mean_snr, errors = arrivals.snr.mean(axis=0), first_path_errors(arrivals.layout, propagation.RAYLEIGH)
-        mean_m, multipath_s2 = errors.calibrated(mean_snr, np.ones(()), multipath_s2)
-        delay_s = delay_s - mean_m / SPEED_OF_LIGHT_MPS
-    return LinkTrials(
-        error_s=delay_s - (arrivals.arrival_s - arrivals.expected_s),
-        heard=found.heard.reshape(shape),
-        estimated_snr=found.snr.reshape(shape),
-        psi_s2=np.array([pattern.psi_s2 for pattern in arrivals.patterns]),
-        stated_s2=found.variance_s2.reshape(shape) + multipath_s2,
-    )
-
-
-def run_trials(
-    scenario: Scenario, snr_db: Sequence[float], signal_ids: Sequence[int], trials: int, spread_s: float = 1e-6
-) -> LinkTrials:
-    """Return what the receiver makes of `trial_arrivals`."""
-    return receive_trials(trial_arrivals(scenario, snr_db, signal_ids, trials, spread_s))

@@ -11,7 +11,7 @@ from ilacsim.scenarios.model.radio.expectation import Expectation
 from ilacsim.scenarios.model.radio.propagation import delay_profile
 from ilacsim.scenarios.model.radio.tr38901 import TDL_PROFILES, LatePath
 from ilacsim.sim.radio.channel import Channel
-from ilacsim.sim.radio.measuring import run_trials
+from tests.link_trials import run_trials
 from tests.support import FAULTS, LIGHT_MPS, ONE_UAV, case, errors_m, event, places
 
 pytestmark = pytest.mark.usefixtures("without_forecasts")

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ilacsim.sim.radio.measuring import receive_trials, run_trials, trial_arrivals
+from ilacsim.sim.radio.measuring import trial_arrivals
 from ilacsim.sim.signal import receiver, samples, subframes
 from ilacsim.sim.signal.receiver import FirstPathReceiver
+from tests.link_trials import receive_trials, run_trials
 from tests.support import LIGHT_MPS, case
 from tests.test_sim.signal.test_signal import assert_same_variance
 

@@ -5,9 +5,9 @@ from scipy import special, stats
 from ilacsim.scenarios.model.signal.technologies import layout_of
 from ilacsim.scenarios.schema.settings import Positioning, Radio
 from ilacsim.sim import streams
-from ilacsim.sim.radio.measuring import run_trials
 from ilacsim.sim.signal import receiver, samples
 from ilacsim.sim.signal.pattern import Pattern, assign_colours, first_nprs_index, gold_bits, lte_seed
+from tests.link_trials import run_trials
 from tests.support import case
 
 TS = receiver.BASIC_TIME_S
