@@ -217,16 +217,12 @@ def channel_instants(scenario: Scenario) -> int:
     return positioning.subframes if positioning.fidelity == "samples" else scenario.signal.block_count
 
 
-def subcarriers_computed(scenario: Scenario) -> int:
-    """Return for how many subcarriers each link of a batch takes memory.
-
-    In the delay domain it takes what NB-IoT does.
-    """
-    layout = scenario.signal
-    is_quick = (
-        scenario.positioning.fidelity != "samples" and layout.is_wide and first_path_search(layout).has_sinc_pulses
-    )
-    return SUBCARRIERS_PER_BLOCK if is_quick else layout.subcarriers
+def link_size(scenario: Scenario, taps: int) -> float:
+    """Return roughly the memory that a link of a batch takes. In the delay domain it takes what NB-IoT's does."""
+    layout, size = scenario.signal, channel_instants(scenario) * (9 / 8 + (taps - 1) / 64)
+    if scenario.positioning.fidelity != "samples" and layout.is_wide and first_path_search(layout).has_sinc_pulses:
+        return size
+    return size * (layout.subcarriers / SUBCARRIERS_PER_BLOCK)
 
 
 def _links(scenario: Scenario, scene: Scene, patterns: Sequence[Pattern]) -> tuple[Ints, Ints]:

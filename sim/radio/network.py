@@ -19,22 +19,13 @@ import numpy as np
 
 from ilacsim.planner.evaluation.situation import ACCURACY, accuracy_of, accuracy_shortfall
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
-from ilacsim.scenarios.schema.settings import SUBCARRIERS_PER_BLOCK
 from ilacsim.sim.positioning.estimator import EstimatorInput, estimate
 from ilacsim.sim.positioning.fixes import AMBIGUOUS, NO_FIX, Fixes
 from ilacsim.sim.positioning.tracking.tracker import Tracks
 from ilacsim.sim.radio.association import LACKS, Association, Cause, PlannedAssociation, assign_patterns, associate
 from ilacsim.sim.radio.channel import Channel
 from ilacsim.sim.radio.measurement_report import Declared, UserTracks, estimator_input
-from ilacsim.sim.radio.measuring import (
-    Scene,
-    Toas,
-    channel_instants,
-    measure,
-    receiver_for,
-    set_scene,
-    subcarriers_computed,
-)
+from ilacsim.sim.radio.measuring import Scene, Toas, link_size, measure, receiver_for, set_scene
 from ilacsim.sim.radio.predictions import Predictions, predict
 from ilacsim.sim.radio.uplink import Arrangement, UplinkSamples, arrange_cells, best_cells, sample_uplinks
 from ilacsim.sim.state import Snapshot
@@ -196,8 +187,7 @@ class Network:
         """Return roughly the memory that an occasion takes, in links."""
         scenario, association = self.state.situation.scenario, self.association
         others = len(association.live) // (3 if scenario.positioning.interference else 12)
-        work = channel_instants(scenario) * (9 / 8 + (len(self._channel.tap_powers) - 1) / 64)
-        work *= subcarriers_computed(scenario) / SUBCARRIERS_PER_BLOCK
+        work = link_size(scenario, len(self._channel.tap_powers))
         return max(len(association.users), 1) * max(len(association.anchors), others, 4) * work
 
     def batch_tasks(self, occasions: Ints, carried: Carried | None) -> list[Callable[[], Batch]]:
