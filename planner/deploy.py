@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
+from ilacsim.planner import plan_parts
 from ilacsim.planner.evaluation.accuracy import users_with_collisions
 from ilacsim.planner.evaluation.assignment import Cells
 from ilacsim.planner.evaluation.scan import Constraints, drift_margins_m
@@ -31,15 +32,6 @@ from ilacsim.planner.plan import (
     Unserved,
     UserPlan,
     load_plan,
-)
-from ilacsim.planner.plan_parts import (
-    BackhaulPaths,
-    cell_plans,
-    load_reasons,
-    of_given_fleets,
-    of_smaller_fleets,
-    overload_of,
-    predicted_shares,
 )
 from ilacsim.planner.random_users import to_plan_for
 from ilacsim.planner.requirements.area import promised_shares, size_m2
@@ -197,14 +189,14 @@ def describe(
     scenario, uav_m, given = situation.scenario, placement.uav_m, placement.is_given
     service = assess(situation, uav_m, planned=cells)
     cell_ids = [*situation.station_ids, *names]
-    uplinks = BackhaulPaths(situation, service, uav_m, cell_ids) if situation.backhaul else None
+    uplinks = plan_parts.BackhaulPaths(situation, service, uav_m, cell_ids) if situation.backhaul else None
     paths, places = uplinks.of_uavs() if uplinks else [{}] * len(names), _stored_positions(scenario, uav_m)
     posts = zip(names, places, paths, situation.own_power_w(uav_m), _bindings(situation, service, uav_m), strict=True)
     uavs = tuple(
         PlannedUav(id=name, **place, **path, power_w=number_or_none(power_w), binding=binding)
         for name, place, path, power_w, binding in posts
     )
-    served_by_uavs, smaller_fleets = of_smaller_fleets(situation, uav_m, service, placement.smaller_m)
+    served_by_uavs, smaller_fleets = plan_parts.of_smaller_fleets(situation, uav_m, service, placement.smaller_m)
     wider_m, with_more_uavs = placement.wider_m, None
     if wider_m is not None and (share := assess(situation, wider_m).share or 0) > (service.share or 0):
         with_more_uavs = ExpectedShare(uavs=wider_m.shape[1], share=share)
@@ -221,7 +213,7 @@ def describe(
         gap=placement.uavs_needed - placement.lower_bound,
         served_by_uavs=() if given else served_by_uavs,
         smaller_fleets=smaller_fleets,
-        given_fleets=tuple(of_given_fleets(situation, placement.uav_m, placement.larger_m)),
+        given_fleets=tuple(plan_parts.of_given_fleets(situation, placement.uav_m, placement.larger_m)),
         served_share=service.share,
         with_more_uavs=with_more_uavs,
         cut_short=placement.cut_short,
@@ -234,8 +226,8 @@ def describe(
             for area, share in zip(scenario.service_areas, promised_shares(situation, uav_m), strict=True)
         ),
         backhaul=uplinks.plan() if uplinks else None,
-        cells=tuple(cell_plans(situation, service, cell_ids)),
-        overload=overload_of(situation, service, uav_m),
+        cells=tuple(plan_parts.cell_plans(situation, service, cell_ids)),
+        overload=plan_parts.overload_of(situation, service, uav_m),
         users=tuple(_user_plans(situation, service, uav_m, cell_ids)),
     )
 
@@ -315,7 +307,7 @@ def _user_plans(situation: Situation, service: Service, uav_m: Floats, anchor_id
             caveat=caveats[user].reason if user in caveats else None,
             rate_caveat=rate_caveats.get(user),
             chance=round(service.chance[user], 4) if situation.is_pooled[user] else None,
-            **predicted_shares(situation, service, user),
+            **plan_parts.predicted_shares(situation, service, user),
         )
 
 
@@ -323,7 +315,7 @@ def _why_unmet(situation: Situation, service: Service, placement: Placement) -> 
     """Find the cause of each requirement that is not met in the believed world."""
     uav_m, caveats = placement.uav_m, _caveats(service)
     too_small = _fleet_too_small(placement)
-    of_the_load = {} if too_small else load_reasons(situation, service, uav_m)
+    of_the_load = {} if too_small else plan_parts.load_reasons(situation, service, uav_m)
     lacks_path = np.zeros(len(situation.user_ids), bool)
     if placement.is_given and situation.backhaul:
         lacks_path = (situation.with_free_backhaul().rates_bps(uav_m) >= situation.needs[RATE]).any(axis=0)

@@ -20,16 +20,10 @@ from ilacsim.planner.plan import BackhaulPlan, CellPlan, GivenFleet, Link, Overl
 from ilacsim.planner.theory.queueing import forecast
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.model.flight.routes import router_for
+from ilacsim.scenarios.model.radio import sharing
 from ilacsim.scenarios.model.radio.cell import CONNECTIONS
 from ilacsim.scenarios.model.radio.rates import rate_law
-from ilacsim.scenarios.model.radio.sharing import (
-    BASE,
-    OUTSIDE,
-    backhaul_routes,
-    offered_bps,
-    positioning_share,
-    uplink_id,
-)
+from ilacsim.scenarios.model.radio.sharing import uplink_id
 
 _USUAL_LOAD = 0.75
 """A cell that keeps its promises is usually about this full."""
@@ -99,8 +93,8 @@ def overload_of(situation: Situation, service: Service, uav_m: Floats) -> Overlo
     users = situation.with_users(served)
     gain = demand_of(users, uav_m).links.heard_gain[service.server[served], np.arange(len(served))]
     rate_bps = users.rate_at_bps(gain)
-    needed = np.divide(offered_bps(users.traffic), rate_bps, out=np.zeros(len(served)), where=rate_bps > 0)
-    load, overhead = np.bincount(service.server[served], needed), positioning_share(scenario)
+    needed = np.divide(sharing.offered_bps(users.traffic), rate_bps, out=np.zeros(len(served)), where=rate_bps > 0)
+    load, overhead = np.bincount(service.server[served], needed), sharing.positioning_share(scenario)
     overloaded = int(((load > 0) & (load + overhead > 1)).sum())
     if not overloaded:
         return None
@@ -118,7 +112,7 @@ class BackhaulPaths:
         self._graph = situation.backhaul.graph(situation.station_m, uav_m)
         self._uplink = situation.backhaul.uplinks(situation.station_m, uav_m)
         self._served = (service.server >= 0) & ~service.unmet[RATE]
-        self._crosses = backhaul_routes(self._uplink)
+        self._crosses = sharing.backhaul_routes(self._uplink)
         sending = situation.is_uav(uav_m) | np.isin(np.arange(len(cell_ids)), service.server[self._served])
         self._in_use = self._crosses @ sending
 
@@ -143,7 +137,7 @@ class BackhaulPaths:
 
     def _links(self) -> Iterator[Link]:
         situation, crosses = self._situation, self._crosses[:, self._service.server[self._served]]
-        sent_bps = offered_bps(situation.traffic) if situation.scenario.radio.shared else situation.needs[RATE]
+        sent_bps = sharing.offered_bps(situation.traffic) if situation.scenario.radio.shared else situation.needs[RATE]
         for cell in np.flatnonzero(self._in_use).tolist():
             uplink = uplink_id(self._uplink[cell], self._ids) or ""
             length_m = round(self._graph.edges[cell, self._uplink[cell]]["length_m"], 2)
@@ -154,11 +148,11 @@ class BackhaulPaths:
         """Return, for each node, the cells whose every path leads through it."""
         import networkx as nx
 
-        dominator = nx.immediate_dominators(self._graph.to_directed(), OUTSIDE)
+        dominator = nx.immediate_dominators(self._graph.to_directed(), sharing.OUTSIDE)
         behind: dict[int, list[int]] = {}
         for cell in np.flatnonzero(self._service.has_path).tolist():
             node = cell
-            while (node := dominator[node]) != OUTSIDE:
+            while (node := dominator[node]) != sharing.OUTSIDE:
                 behind.setdefault(node, []).append(cell)
         return behind
 
@@ -177,7 +171,7 @@ class BackhaulPaths:
         choices = would_do.sum(axis=0)
         for node, cells in self._behind().items():
             if self._in_use[cells].any():
-                gone = cells if node == BASE else [*cells, node]
+                gone = cells if node == sharing.BASE else [*cells, node]
                 stranded = self._served & (would_do[gone].sum(axis=0) == choices)
                 yield SinglePoint(
                     node=uplink_id(node, self._ids) or "",
