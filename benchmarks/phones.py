@@ -1,11 +1,14 @@
 """How well does one link of NB-IoT, LTE or NR measure a range?"""
 
 import itertools
+import sys
 
 import numpy as np
 from common import CASES, SPREADS, run_parts
 
 import ilacsim
+
+sys.path.insert(0, str(CASES.parent.parent))
 from tests.link_trials import run_trials
 
 TRIANGLE = CASES / "triangle-1.toml"

@@ -15,6 +15,8 @@ from common import CASES, command, run_parts, scipy_fixes, tdoa_problem, timed, 
 
 import ilacsim
 from ilacsim.scenarios.loading.load import scenario_toml
+
+sys.path.insert(0, str(CASES.parent.parent))
 from tests.link_trials import run_trials
 
 THOUSAND = CASES / "thousand-users-1.toml"
@@ -105,7 +107,6 @@ def workers() -> None:
 
 def refusals() -> None:
     """each limit, under a 1 GB cap on the address space"""
-    sys.path.insert(0, str(CASES.parent.parent))
     from tests.support import run_command
     from tests.test_ilacsim.test_cli import OVERSIZED, limited, write_oversized
 
