@@ -206,6 +206,7 @@ OVERSIZED = (
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on the address space")
 @pytest.mark.parametrize("kind", OVERSIZED)
+@pytest.mark.long
 def test_limits_refuse_before_allocating(tmp_path, kind):
     result = run_process("run", write_oversized(tmp_path, kind), preexec_fn=limited("RLIMIT_AS", 10**9), cwd=tmp_path)
     assert (result.returncode, "the limit is" in result.stderr) == (2, True), result.stderr

@@ -19,7 +19,7 @@ from ilacsim.cli import app
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-QUICK_PAGES = {page.name for page in PAGES} - {"emergency.md", "stress.md"}
+QUICK_PAGES = {page.name for page in PAGES} - {"emergency.md", "research.md", "stress.md"}
 
 
 def blocks(page):

@@ -39,6 +39,7 @@ def test_outside_the_masts_the_anchor_is_one_whose_fixes_succeed():
     assert regret.mean() < 0.01 and regret.max() < 0.15
 
 
+@pytest.mark.long
 def test_errors_grow_with_the_nlos_deviation_and_have_no_knee(tmp_path):
     variances_s2 = np.logspace(-18, -15, 4)
     scenario = case("paper", planner__fixed_uavs=POSTS, duration_s=300)

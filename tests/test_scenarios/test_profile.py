@@ -99,6 +99,7 @@ def test_a_key_that_is_unset_stays_so_in_a_profile_that_was_not_asked_for():
 
 
 @pytest.mark.usefixtures("without_forecasts")
+@pytest.mark.long
 def test_the_load_counts_by_default():
     """1,200 people who all send 64 kbit/s offer 77 Mbit/s, and one channel of 10 MHz carries 18 at the most."""
     run = ilacsim.simulate(case(FAULTS / "defaults" / "default-no-load.toml", terrain__flat=True, duration_s=200))

@@ -103,6 +103,7 @@ def test_a_bad_circle_is_refused(text):
 
 
 @pytest.mark.parametrize(("side_m", "preset"), [(10, "suburban"), (17, "urban"), (22, "dense-urban")])
+@pytest.mark.slow
 def test_the_environment_follows_the_ground_that_is_built_on(side_m, preset, tmp_path):
     east_m, north_m = np.reshape(np.meshgrid(*[30.0 * np.arange(40)] * 2), (2, -1)) + np.reshape(CENTRE_M, (2, 1))
     written(tmp_path / "a.gpkg", shapely.box(east_m, north_m, east_m + side_m, north_m + side_m), LAEA)

@@ -27,6 +27,7 @@ def least_distance_m(lines_m, footprints, roofs_m):
 
 
 @pytest.mark.parametrize("seed", range(1, examples(2) + 1))
+@pytest.mark.long
 def test_no_leg_and_no_return_comes_within_the_clearance_of_a_building(seed, tmp_path):
     rng = np.random.default_rng(seed)
     footprints, heights_m = random_town(rng)

@@ -179,6 +179,7 @@ def fence_in_metres(folder, origin):
 
 # 8 brakes past the corner of a zone, 29 on the slope beside a post at the ceiling, and 106 rounds a post's height up.
 @pytest.mark.parametrize("seed", sorted({*range(1, examples(4) + 1), 8, 29, 106}))
+@pytest.mark.long
 def test_no_configured_flight_breaks_a_zone_the_ceiling_the_clearance_or_the_fence(seed, tmp_path):
     scenario = random_place(seed, tmp_path)
     folder = exported(scenario, tmp_path)

@@ -98,6 +98,7 @@ def test_the_valley_can_be_flown(valley):
 
 
 @pytest.mark.parametrize(("name", "file_format"), [("flood", "wpl"), ("earthquake", "qgc")])
+@pytest.mark.long
 def test_the_bundled_stories_can_be_flown(name, file_format, tmp_path):
     scenario = case(name, planner__effort=0.2, **({"duration_s": 14_400} if name == "flood" else {}))
     assert longest_gap_s(scenario, exported(scenario, tmp_path, file_format)) <= 0
@@ -113,6 +114,7 @@ def test_the_papers_world_is_exported_with_an_autopilots_limits(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(1, EXAMPLES + 1))
+@pytest.mark.long
 def test_random_fleets_can_be_flown_or_say_where_posts_fall_empty(seed, tmp_path):
     scenario = case(random_fleet(seed, tmp_path), duration_s=2000)
     gap_s = longest_gap_s(scenario, exported(scenario, tmp_path))

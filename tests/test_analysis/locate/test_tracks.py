@@ -29,6 +29,7 @@ def scores(log, true_m, track="filter", **options):
 
 @pytest.mark.parametrize(("step_s", "sigma_m"), [(0.02, 0.1), (1, 0.05), (1, 2)])
 @pytest.mark.parametrize("standing", [0, 0.5])
+@pytest.mark.long
 def test_it_beats_single_fixes_without_tuning_and_smoothing_beats_it(step_s, sigma_m, standing):
     # A whole halt is one sample of a track's error, so coverage takes many walks.
     time_s, walks = step_s * np.arange(2000), 12

@@ -111,6 +111,7 @@ QUICK = ("plan", "campaign")
 
 
 @pytest.mark.parametrize("kind", [pytest.param(kind, marks=[pytest.mark.slow] * (kind not in QUICK)) for kind in PAGES])
+@pytest.mark.long
 def test_nor_on_any_other_kind_of_page(tmp_path, kind):
     PAGES[kind](tmp_path)
     (page,) = tmp_path.glob("*.html")

@@ -72,6 +72,7 @@ def test_an_estimator_that_flatters_itself_fails(town_plan):
     assert ilacsim.validate(run).check("stated_coverage").verdict == "fail"
 
 
+@pytest.mark.long
 def test_the_three_fidelities_range_alike():
     users = [user.model_dump() for user in town().users[2:4]]
     uavs = [{"id": "uav1", "x_m": 760, "y_m": 560, "z_m": 100}]

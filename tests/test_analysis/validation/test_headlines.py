@@ -87,6 +87,7 @@ def test_a_good_fix_for_an_opt_d_is_judged_by_its_error():
     assert lax.summary["after_deployment"]["position"]["available"] > 0.9
 
 
+@pytest.mark.long
 def test_the_plan_warns_of_the_rates_that_its_own_los_probabilities_break():
     plans = [ilacsim.plan(VERDICTS / "urban.toml", seed=seed) for seed in range(1, 6)]
     assert sum(user.rate_caveat is not None for plan in plans for user in plan.users) == 80
@@ -132,6 +133,7 @@ def test_a_short_run_is_inconclusive_and_the_length_that_it_names_settles_it(dur
 
 @pytest.mark.parametrize("duration_s", [30, 60, 100, 140, 200])
 @pytest.mark.usefixtures("without_forecasts")
+@pytest.mark.long
 def test_a_third_more_nlos_variance_is_never_green(monkeypatch, duration_s):
     honest = Channel.nlos_delay_s
     monkeypatch.setattr(Channel, "nlos_delay_s", lambda *arguments: np.sqrt(1.3) * honest(*arguments))

@@ -110,6 +110,7 @@ def _values_and_intervals(summary):
     share=st.floats(0, 1.2),
     duration_s=st.sampled_from([5, 40, 150]),
 )
+@pytest.mark.long
 def test_each_measured_value_lies_inside_its_intervals(name, seed, share, duration_s):
     where, plant = DEPARTURES[name]
     check = honest(where, 0).check(name)

@@ -124,6 +124,7 @@ def test_it_says_who_is_out_of_reach(keys):
         {"planner__regions": "paper"},
     ],
 )
+@pytest.mark.long
 def test_every_method_and_mode(keys):
     scenario = case(CASES / "forty-users-1.toml", planner__grid_m=20, **QUICK, **keys)
     free = ilacsim.plan(scenario)

@@ -45,6 +45,7 @@ def outcome(plan, names):
 
 @pytest.mark.parametrize("seed", range(examples(2)))
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.long
 def test_shuffling_and_renaming_the_users_changes_no_post(kind, seed):
     rng = np.random.default_rng(seed)
     users = mixed_users(rng, has_phones="radio" in KINDS[kind])

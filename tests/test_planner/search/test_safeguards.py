@@ -75,6 +75,7 @@ def test_nobody_misses_anything_when_any_one_node_falls_and_none_replaces_it():
 
 
 @pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.long
 def test_shared_cells_have_time_for_the_users_of_one_that_is_lost(seed):
     """Each place takes 28 % of a cell, so two cells carry six places and a third is the spare.
 

@@ -20,6 +20,7 @@ def coast(name, **keys):
 
 
 @pytest.mark.parametrize(("name", "users"), [("sea-nodata", 4), ("raster-edge", 3)])
+@pytest.mark.long
 def test_everyone_is_planned_for_from_the_known_ground(name, users, tmp_path):
     scenario = coast(name)
     plan = ilacsim.plan(scenario, out=tmp_path)
@@ -30,6 +31,7 @@ def test_everyone_is_planned_for_from_the_known_ground(name, users, tmp_path):
         ilacsim.load_scenario(tmp_path / "scenario.toml", {"area.x_m": pinned(scenario).area.x_m})
 
 
+@pytest.mark.long
 def test_a_guessed_base_is_on_land_and_the_missions_warn_of_it(tmp_path):
     scenario = coast("base-in-bay")
     file = Reference(FAULTS / "terrain" / "base-in-bay" / "dem.tif", LocalFrame(scenario.origin).crs)
@@ -50,6 +52,7 @@ def test_a_level_plain_is_not_taken_for_water(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_every_candidate_on_a_ragged_coast_has_a_route(seed, tmp_path):
     def coast_m(x_m, y_m):
         elevation_m = rough(seed, 100, smoothness=5)(x_m, y_m)

@@ -98,6 +98,7 @@ def test_uavs_keep_apart_land_with_their_reserve_and_get_there(seed, tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(1, examples(5) + 1))
+@pytest.mark.slow
 def test_uavs_with_inertia_brake_before_they_turn_and_keep_apart_when_late(seed, tmp_path):
     scenario, fleet, _ = flown(seed, tmp_path, has_inertia=True)
     tracks, rng = list(map(as_rows, fleet.uavs)), np.random.default_rng(seed)

@@ -134,6 +134,7 @@ FAR_CAMPS = {
 
 
 @pytest.mark.parametrize("source", [FAR_CAMPS, pytest.param("valley", marks=pytest.mark.slow)], ids=["far", "valley"])
+@pytest.mark.long
 def test_a_field_plan_and_its_fleet_hold_in_8_mps_from_any_side_and_none_falls_in_14(source):
     scenario = pinned(with_users_drawn(case(source)))
     plan, layouts = plan_deployment(scenario), {}

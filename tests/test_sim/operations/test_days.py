@@ -101,6 +101,7 @@ def test_nobody_reports_between_two_moves(triangle_run):
     assert not [time_s for time_s in woken_s if 200 < time_s < 1000]
 
 
+@pytest.mark.long
 def test_the_floods_first_night():
     scenario = case("flood", duration_s=6 * 3600, planner__grid_m=100)
     events = ilacsim.simulate(scenario).events
@@ -114,6 +115,7 @@ def theory_of(scenario):
     return ilacsim.validate(ilacsim.simulate(scenario)).headlines[2]
 
 
+@pytest.mark.long
 def test_the_duration_that_theory_asks_for_settles_it():
     short = theory_of(case(CAMPS, duration_s=300))
     (advised,) = re.findall(r"A run of about ([\d,]+) s would settle it", short.detail)

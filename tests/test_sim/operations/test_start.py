@@ -62,8 +62,8 @@ def test_who_has_gone_by_then_can_come_back():
     assert run.toas.query("anchor == 'bs2'")["time_s"].min() >= 40
 
 
-@pytest.mark.long
 @pytest.mark.usefixtures("without_pictures")
+@pytest.mark.slow
 def test_a_campaign_and_a_stress_test_start_from_it(tmp_path):
     scenarios = both()
     first, second = (ilacsim.campaign(each, 2, out=tmp_path / f"c{n}", workers=1) for n, each in enumerate(scenarios))

@@ -31,6 +31,7 @@ def test_the_stated_ellipse_holds_in_any_geometry(anchors):
     assert ok.mean() > 0.95 and (misfit < chi2.ppf(0.95, 2)).mean() == pytest.approx(0.95, abs=0.015)
 
 
+@pytest.mark.long
 def test_a_run_with_three_anchors_nearly_in_line_keeps_its_stated_error():
     scenario = case(FAULTS / "defaults" / "stated-coverage.toml", users__horizontal_rmse_m=5000)
     check = ilacsim.validate(ilacsim.simulate(scenario)).check("stated_coverage")

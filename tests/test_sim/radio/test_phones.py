@@ -46,6 +46,7 @@ def test_power_is_spread_over_the_band(triangle_run):
     ("technology", "profile", "median_m"),
     [("lte", "EPA", 8.4), ("lte", "EVA", 5.3), ("lte", "ETU", 10.8), ("nr", "EPA", 3), ("nr", "ETU", 4.3)],
 )
+@pytest.mark.long
 def test_fixes_under_multipath_state_their_errors(triangle_run, technology, profile, median_m):
     keys = {"radio__technology": technology, "radio__multipath": profile, "positioning__assumed_height_error_m": 0.5}
     validation = ilacsim.validate(ilacsim.simulate(case(duration_s=400, **keys), triangle_run.plan))
@@ -95,6 +96,7 @@ def test_batching_changes_nothing(monkeypatch, lte_plan):
 
 
 @pytest.mark.parametrize(("technology", "slots"), [("nb-iot", 2), ("lte", 4)])
+@pytest.mark.long
 def test_what_anchors_do_to_each_other_is_predicted(monkeypatch, technology, slots):
     keys = {"random_users__count": 40, "duration_s": 400, "planner__fixed_uavs": []}
     scenario = case(CASES / "district-1.toml", radio__technology=technology, positioning__muting_slots=slots, **keys)

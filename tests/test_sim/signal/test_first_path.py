@@ -61,6 +61,7 @@ def test_with_noise_alone_it_reaches_the_bound_and_knows_its_snr(radio, position
     ("radio", "positioning"),
     [({"technology": "lte"}, {}), (NR_10, {}), (NR_10, {"comb": 12}), ({"technology": "nr"}, {"prs_blocks": 100})],
 )
+@pytest.mark.slow
 def test_the_fidelities_agree_with_noise_alone(radio, positioning):
     def trials(fidelity, count):
         return run_trials(steady(radio, fidelity=fidelity, **positioning), [25] * 3, range(3), count)
@@ -174,6 +175,7 @@ def random_profile(rng, spread_s):
 
 @pytest.mark.parametrize(("technology", "median_m"), [("lte", 4.4), ("nr", 0.4)])
 @pytest.mark.parametrize("spread_s", [45e-9, 350e-9, 1e-6])
+@pytest.mark.slow
 def test_delays_drawn_at_random_are_ranged_and_their_errors_stated(technology, median_m, spread_s):
     rng = np.random.default_rng(1)
     scenarios = [case(radio={"technology": technology} | random_profile(rng, spread_s)) for _ in range(10)]

@@ -92,6 +92,7 @@ def assert_same_variance(first_s, second_s):
     "keys",
     [{}, {"mode": "in-band"}, {"bitmap": "", "anchor_carrier": True, "sequence_type": 2}, {"coherent_subframes": 4}],
 )
+@pytest.mark.long
 def test_the_fidelities_agree_on_toa_variance(keys):
     def trials(fidelity, count):
         scenario = case(positioning={"fidelity": fidelity, "subframes": 10, **keys}, **STEADY)

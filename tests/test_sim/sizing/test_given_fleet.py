@@ -80,6 +80,7 @@ def test_the_default_aircraft_can_carry_a_cell():
 
 
 @pytest.mark.parametrize("design_wind_mps", [0, 8])
+@pytest.mark.long
 def test_a_count_of_swaps_and_charging_confirms_the_batteries_and_chargers(design_wind_mps):
     keys = {"planner__fixed_uavs": TWO_POSTS, "duration_s": 12 * 3600, "fleet__design_wind_mps": design_wind_mps}
     scenario = camps([(-300, 0), (900, 800)], **keys)
