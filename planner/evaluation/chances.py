@@ -80,6 +80,11 @@ def all_fail(failures: Floats, has_path: Bools) -> Floats:
     return failures[:, has_path].prod(axis=1, dtype=float)
 
 
+def _nepers(failures: Floats) -> Floats:
+    """Return the logarithm of the chance that all these cells fail."""
+    return np.log(np.maximum(failures, 1e-30)).sum(axis=1, dtype=float)
+
+
 def link_chance(situation: Situation, none_serves: Floats) -> Floats:
     """Return each user's chance of a cell that gives their rates, from `all_fail` with any axes in the middle."""
     return np.where(np.isfinite(situation.needs[RATE]), 1 - np.tensordot(_WALL_WEIGHTS, none_serves, 1), 1.0)
@@ -104,6 +109,15 @@ class Uplinks:
         return np.clip(1 - np.tensordot(_WALL_WEIGHTS, self.failures, 1), 0, 1 - 1e-9)
 
     @cached_property
+    def _attraction(self) -> tuple[Floats, Floats]:
+        """Return the chance that a cell keeps a user who was planned for it, and its weight with any other user."""
+        return self._holding**_STAYING, -np.log1p(-self._holding)
+
+    @cached_property
+    def _all_fail_nepers(self) -> Floats:
+        return _nepers(self.failures)
+
+    @cached_property
     def _lost_by_drift(self) -> Floats:
         """Return the chance that a link which holds at its UAV's post fails as the UAV drifts behind a building."""
         situation, lost = self._situation, np.zeros_like(self._holding)
@@ -117,8 +131,8 @@ class Uplinks:
 
     def _usage(self, has_path: Bools, server: Ints, link: Floats) -> Floats:
         """Return the chance that each user ends up in each cell: the planned one if it holds, or else the strongest."""
-        holding, is_planned = self._holding * has_path[:, None], np.arange(len(has_path))[:, None] == server
-        stays, strength = holding**_STAYING * is_planned, -np.log1p(-holding) * ~is_planned
+        (staying, strength), is_planned = self._attraction, np.arange(len(has_path))[:, None] == server
+        stays, strength = staying * (has_path[:, None] & is_planned), strength * (has_path[:, None] & ~is_planned)
         return np.asarray(stays + np.maximum(link - stays.sum(axis=0), 0) * strength / (strength.sum(axis=0) + 1e-30))
 
     def _has_room(self, usage: Floats) -> Floats:
@@ -136,10 +150,13 @@ class Uplinks:
     def chance(self, has_path: Bools, server: Ints, miss: Floats) -> Floats:
         """Return each user's chance of their rates, given the planned servers and their assignment's `miss`."""
         situation = self._situation
-        link = link_chance(situation, all_fail(self.failures, has_path))
+        # A forecast asks again for the loss of each cell, so only the few cells without a path are gone through.
+        link = link_chance(situation, np.exp(self._all_fail_nepers - _nepers(self.failures[:, ~has_path])))
+        load = ndtr(-np.log(TOLERANCE_USED * miss.max(axis=0) + 1e-30) / _LOAD_SPREAD)
+        if not (situation.scenario.radio.shared or situation.links.model.terrain.has_buildings):
+            return np.asarray(link * load)
         usage = self._usage(has_path, server, link)
         given_a_link = usage / (usage.sum(axis=0) + 1e-30) * np.isfinite(situation.needs[RATE])
-        load = ndtr(-np.log(TOLERANCE_USED * miss.max(axis=0) + 1e-30) / _LOAD_SPREAD)
         if situation.scenario.radio.shared:
             load = np.minimum(load, 1 - (given_a_link * (1 - self._has_room(usage))).sum(axis=0))
         return np.asarray(link * load * (1 - (given_a_link * self._lost_by_drift).sum(axis=0)))
