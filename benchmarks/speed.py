@@ -107,13 +107,13 @@ def workers() -> None:
 
 def refusals() -> None:
     """each limit, under a 1 GB cap on the address space"""
-    from tests.support import run_command
+    from tests.support import run_process
     from tests.test_ilacsim.test_cli import OVERSIZED, limited, write_oversized
 
     for kind in OVERSIZED:
         with tempfile.TemporaryDirectory() as folder:
             path = write_oversized(Path(folder), kind)
-            result, seconds = timed(lambda path=path: run_command("run", path, preexec_fn=limited("RLIMIT_AS", 10**9)))
+            result, seconds = timed(lambda path=path: run_process("run", path, preexec_fn=limited("RLIMIT_AS", 10**9)))
         print(f"{kind}: exit {result.returncode} after {seconds:.2f} s")
 
 

@@ -149,10 +149,11 @@ def run(
     require: Require = None,
 ) -> None:
     """Plan, fly, measure, validate and report."""
+    loaded = ilacsim.load_scenario(scenario, overrides or (), seed=seed)  # A refusal need not wait for these imports.
     from ilacsim._api import scenario_to_fly
     from ilacsim.analysis.results import save_run
 
-    flown, given = scenario_to_fly(ilacsim.load_scenario(scenario, overrides or (), seed=seed), plan)
+    flown, given = scenario_to_fly(loaded, plan)
     out, note = _out_folder(out, flown)
     with progress_bar():
         validation = save_run(flown, out, given=given, may_fork=True)
@@ -162,9 +163,9 @@ def run(
 @app.command()
 def plan(scenario: ScenarioName, out: Out = None, seed: Seed = None, overrides: Set = None) -> None:
     """Plan only, and draw the regions."""
+    loaded = ilacsim.load_scenario(scenario, overrides or (), seed=seed)
     from ilacsim.analysis.results import save_plan
 
-    loaded = ilacsim.load_scenario(scenario, overrides or (), seed=seed)
     out, note = _out_folder(out, loaded, "-plan")
     with progress_bar():
         made, answer, headlines = save_plan(loaded, out)

@@ -212,6 +212,13 @@ def test_limits_refuse_before_allocating(tmp_path, kind):
     assert (result.returncode, "the limit is" in result.stderr) == (2, True), result.stderr
 
 
+@pytest.mark.parametrize("command", ["plan", "run"])
+def test_a_refusal_does_not_wait_for_the_simulation_to_load(tmp_path, command):
+    line = command_line(command, write_oversized(tmp_path, "random users"))
+    result = subprocess.run([line[0], "-X", "importtime", *line[1:]], capture_output=True, text=True, cwd=tmp_path)
+    assert "the limit is" in result.stderr and "ilacsim.scenarios" in result.stderr and "numba" not in result.stderr
+
+
 @pytest.mark.slow
 def test_it_runs_where_numba_can_keep_nothing(tmp_path):
     no_folders = "import numba.core.caching as c; c._CacheLocator.ensure_cache_path = lambda _: open('', 'w')"
