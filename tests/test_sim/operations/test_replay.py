@@ -129,7 +129,8 @@ def test_four_hours_of_flood_with_enough_spares_and_too_few():
     assert "battery" not in causes(enough)
     assert moments(enough.run, "battery_low") == []
     assert enough.summary["fleet"]["sorties"] > 2 * 4 * 168 / 120  # Two posts for four hours, on 120 Wh.
-    assert "battery" in causes(too_few)
+    # A small fleet keeps reliefs back, so it leaves people out in the plan and not by surprise.
+    assert "unserved" in causes(too_few) and "battery" not in causes(too_few) and too_few.run.plan.fleet_too_small
     assert too_few.summary["fleet"]["fleet_for_this_run"] == needed
 
 
