@@ -225,7 +225,7 @@ def measured_against_predicted(validation: Validation) -> Figure | None:
 
 
 def _time_under_rate(axes: Any, shares: Floats, tolerance: float) -> None:
-    steps, top = np.flatnonzero(np.diff(shares, prepend=-1)), 1.3 * max(shares[0], tolerance)
+    steps, top = np.flatnonzero(np.diff(shares, prepend=-1)), min(1.3 * max(shares[0], tolerance), 1.02)
     axes.stairs(shares[steps], np.append(steps, len(shares)) + 0.5, fill=True, color=BLUE)
     axes.axhline(tolerance, c=INK, ls="--", lw=1.2, label="tolerance")
     axes.locator_params("x", nbins=6, integer=True)
