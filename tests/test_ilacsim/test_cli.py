@@ -225,3 +225,10 @@ def test_it_runs_where_numba_can_keep_nothing(tmp_path):
     code = f"{no_folders}; from ilacsim.cli import main; main()"
     result = subprocess.run([sys.executable, "-c", code, "plan", "paper"], cwd=tmp_path, capture_output=True, text=True)
     assert (result.returncode, result.stderr) == (0, "")
+
+
+def test_what_the_command_forks_off_comes_out_as_in_one_process(triangle_run, tmp_path):
+    assert run_process("run", TRIANGLE, "--out", tmp_path).returncode == 0
+    forked = ilacsim.load_run(tmp_path)
+    assert forked.plan.risks and forked.plan.to_json() == triangle_run.plan.to_json()
+    assert forked.facts["without_uavs"]["rate"] > 0 and forked.facts == triangle_run.facts
