@@ -27,13 +27,9 @@ def availability_without_uavs(scenario: Scenario, hooks: Hooks) -> dict[str, flo
         counts[:] += math.prod(batch.shape), np.sum(batch.rate_causes() == Cause.NONE), located
 
     if scenario.stations:
-        keys = {
-            "planner": scenario.planner.model_copy(update={"fixed_uavs": ()}),
-            "controller": scenario.controller.model_copy(update={"replan": False}),
-            "events": tuple(event for event in scenario.events if event.type != "uav_down"),
-        }
-        hooks = replace(hooks, controller=None, method=None)
-        simulation = Simulation(scenario.model_copy(update=keys), [count], hooks)
+        events = tuple(event for event in scenario.events if event.type != "uav_down")
+        grounded = scenario.changed(planner={"fixed_uavs": ()}, controller={"replan": False}, events=events)
+        simulation = Simulation(grounded, [count], replace(hooks, controller=None, method=None))
         occasions = max(_SAMPLES // len(scenario.users), _FEWEST_OCCASIONS)
         simulation.occasions.only_sample(math.ceil(scenario.occasion_count / occasions))
         # Only shared cells need a plan, for their channels and their load. Elsewhere everyone takes the best mast.

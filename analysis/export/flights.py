@@ -77,7 +77,7 @@ def as_an_autopilot_flies(scenario: Scenario) -> Scenario:
     top_m = min(scenario.fleet.ceiling_m, scenario.fleet.highest_m if scenario.raised_zones else math.inf)
     floor_m = max(min(top_m - CRUISE_BAND_M, field["cruise_floor_m"]), 0.0)
     limits["cruise_floor_m"] = scenario.fleet.cruise_floor_m or floor_m
-    return scenario.model_copy(update={"fleet": scenario.fleet.model_copy(update=limits)})
+    return scenario.changed(fleet=limits)
 
 
 def _stops(sortie: Sortie) -> Iterator[Stop]:

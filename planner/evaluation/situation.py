@@ -180,9 +180,8 @@ class Situation:
         users = tuple(by_id[name].model_copy(update={"x_m": x, "y_m": y, "z_m": z}) for name, (x, y, z) in places)
         stations = tuple(station for station in scenario.stations if station.id in self.station_ids)
         x_m, y_m = scenario.hover_box_with_m(self.user_m)
-        area, planner = Area(x_m=x_m, y_m=y_m), scenario.planner.model_copy(update={"fixed_uavs": None})
-        changes = {"users": users, "stations": stations, "events": (), "area": area, "planner": planner}
-        return scenario.model_copy(update=changes)
+        area = Area(x_m=x_m, y_m=y_m)
+        return scenario.changed(users=users, stations=stations, events=(), area=area, planner={"fixed_uavs": None})
 
     def _taken(self, names: Iterable[str], chosen: Bools | Ints) -> dict[str, Any]:
         return {name: getattr(self, name)[..., chosen] for name in names}

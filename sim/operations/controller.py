@@ -215,8 +215,8 @@ def _for_new_posts(situation: Situation) -> Situation:
     """Return the situation in which a new post has the given UAVs' lowest power, and a given post still its own."""
     if (power_w := weakest_power_w(situation)) is None:
         return situation
-    radio, given_m = situation.scenario.radio.model_copy(update={"uav_power_w": power_w}), situation.powered_posts[:3]
-    weakest = Situation.of(situation.scenario.model_copy(update={"radio": radio}), situation.hooks)
+    given_m = situation.powered_posts[:3]
+    weakest = Situation.of(situation.scenario.changed(radio={"uav_power_w": power_w}), situation.hooks)
     return weakest.with_uav_powers(given_m, situation.uav_power_w(given_m))
 
 
