@@ -74,16 +74,22 @@ def cost_of_an_autopilot(simulated: Sequence[Flight], flown: Sequence[Flight]) -
     )
 
 
-def _gaps(scenario: Scenario, flights: Sequence[Flight]) -> Iterator[tuple[str, float, float]]:
+class _Gap(NamedTuple):
+    post: str
+    start_s: float
+    end_s: float
+
+
+def _gaps(scenario: Scenario, flights: Sequence[Flight]) -> Iterator[_Gap]:
     """Yield each post that falls empty, from when and until when, if pilots start as early or late as is allowed."""
     error_s = scenario.fleet.start_error_s
     for post, held in groupby(sorted(flights, key=lambda flight: (flight.post, flight.turn)), lambda one: one.post):
         turns = list(held)
         for earlier, later in pairwise(turns):
             if earlier.leaves_s - error_s < later.on_station_s + error_s:
-                yield post, earlier.leaves_s - error_s, later.on_station_s + error_s
+                yield _Gap(post, earlier.leaves_s - error_s, later.on_station_s + error_s)
         if turns[-1].leaves_s < scenario.duration_s:
-            yield post, turns[-1].leaves_s, scenario.duration_s
+            yield _Gap(post, turns[-1].leaves_s, scenario.duration_s)
 
 
 def _of_the_posts(deployment: Deployment, flights: Sequence[Flight]) -> Iterator[str]:
@@ -92,7 +98,7 @@ def _of_the_posts(deployment: Deployment, flights: Sequence[Flight]) -> Iterator
         posts = shortened(missing, _LISTED)
         yield f"There is no mission to the post of {posts}: no battery or clear route gets there and back."
     if gaps := list(_gaps(scenario, flights)):
-        post, start_s, end_s = max(gaps, key=lambda gap: gap[2] - gap[1])
+        post, start_s, end_s = max(gaps, key=lambda gap: gap.end_s - gap.start_s)
         yield (
             f"Posts fall empty {counted(len(gaps), 'time')}; the longest is {end_s - start_s:,.0f} s, at {post} from "
             f"{start_s:,.0f} s. To hold them all, {_fleet_needed(scenario, plan)}."

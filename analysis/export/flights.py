@@ -146,7 +146,7 @@ def _findings(scenario: Scenario, flights: Sequence[Flight], height_m: float) ->
 def accepted_hazards(scenario: Scenario, flights: Sequence[Flight], height_m: float, accepted: list[str]) -> list[str]:
     """Warn of each risk that these flights run. If any is not accepted, refuse them and name all of those."""
     findings = list(_findings(scenario, flights, height_m))
-    if refused := [finding for finding in findings if finding[0] not in accepted]:
+    if refused := [(risk, text, remedy) for risk, text, remedy in findings if risk not in accepted]:
         reasons = (f"{text} {remedy}, and plan again; or pass --accept {risk}." for risk, text, remedy in refused)
         raise InputError(scenario.source, "these missions may not be safe, so none was written", "\n  ".join(reasons))
     return [f"Accepted as {risk}: {text}" for risk, text, _ in findings]

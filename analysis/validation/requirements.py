@@ -96,7 +96,8 @@ class _Judge:
 
 def _result(doubts: Bools, has_long_gap: bool, occasions: int, required: float, measured: float) -> dict[str, Any]:
     """Return one user's verdict on one requirement, with the figures that every requirement has."""
-    is_short, is_missed, is_unsure = doubts[0], doubts[1] or has_long_gap, doubts[2]
+    is_short, is_surely_short, is_unsure = doubts
+    is_missed = is_surely_short or has_long_gap
     verdict = "missed" if is_missed else "too_short" if is_unsure else "marginal" if is_short else "met"
     return {
         "verdict": verdict if occasions else "not_measured",

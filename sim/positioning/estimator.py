@@ -7,7 +7,6 @@ The map is read at the coarse prior, then at the fix that follows, and again whi
 the truth, which nothing here is given.
 """
 
-import inspect
 import math
 from collections.abc import Callable
 from copy import deepcopy
@@ -394,14 +393,22 @@ class EstimatorInput:
     hints: Hints | None = None
 
 
-_SOLVERS_ARGUMENTS = inspect.signature(solve_tdoa).parameters
-"""Our estimator takes those fields of its input that have these names."""
-
-
 def estimate(given: EstimatorInput, own_estimator: Hook | None) -> Fixes:
     """Return a fix for each row, from a user's own estimator if there is one."""
     if own_estimator is None:
-        return solve_tdoa(**{name: value for name, value in vars(given).items() if name in _SOLVERS_ARGUMENTS})
+        return solve_tdoa(
+            given.anchor_m,
+            given.range_m,
+            given.variance_m2,
+            heights_m=given.heights_m,
+            prior_m=given.prior_m,
+            prior_error_m=given.prior_error_m,
+            ground=given.ground,
+            assumed_height_m=given.assumed_height_m,
+            assumed_height_error_m=given.assumed_height_error_m,
+            least_squares=given.least_squares,
+            hints=given.hints,
+        )
     # It gets a copy, so that nothing it does can change the record of what it got.
     copies = {name: deepcopy(value) for name, value in vars(given).items() if name != "ground"}
     fixes = _as_fixes(own_estimator, own_estimator(replace(given, **copies)), len(given.range_m))
